@@ -1,0 +1,1 @@
+"""What the search minimises: one protocol, and an implementation for heads and for closures."""

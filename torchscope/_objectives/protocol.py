@@ -1,0 +1,132 @@
+"""What the search may ask of an objective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._solvers.common import Tolerance
+
+#: The live coordinates of rival supports, each sorted: a list, or the rows of a matrix.
+Supports = Tensor | list[Tensor]
+
+
+@dataclass
+class Fit:
+    """A point: sorted live coordinates, their values, and the loss there."""
+
+    coords: Tensor
+    values: Tensor
+    loss: float
+    #: The gradient in all coordinates, once someone has paid for it.
+    gradient: Tensor | None = None
+
+
+class HessianRows:
+    """Rows of a symmetric (m, m) matrix, each computed when it is first asked for."""
+
+    _MAX_ENTRIES = 1 << 23
+
+    def __init__(self, compute: Callable[[list[int]], Tensor]) -> None:
+        self._compute = compute
+        self._known: dict[int, Tensor] = {}
+
+    def one(self, position: int) -> Tensor:
+        if position not in self._known:
+            self._remember([position])
+        return self._known[position]
+
+    def many(self, positions: list[int]) -> Tensor:
+        missing = [position for position in positions if position not in self._known]
+        if len(missing) == len(positions):
+            return self._remember(missing)
+        rows = {position: self._known.get(position) for position in positions}
+        if missing:
+            rows.update(zip(missing, self._remember(missing), strict=True))
+        return torch.stack([row for row in rows.values() if row is not None])
+
+    def _remember(self, positions: list[int]) -> Tensor:
+        rows = self._compute(positions)
+        if len(self._known) * rows.shape[1] > self._MAX_ENTRIES:
+            self._known.clear()
+        self._known.update(zip(positions, rows.unbind(), strict=True))
+        return rows
+
+
+@dataclass
+class Quadratic:
+    """A second-order model of the loss around a fit, in m sorted coordinates."""
+
+    coords: Tensor
+    live: Tensor
+    values: Tensor
+    gradient: Tensor
+    diagonal: Tensor
+    #: The entries off the diagonal; None where they are not affordable.
+    rows: HessianRows | None
+    #: The relative error of the Hessian's entries.
+    jitter: float
+
+
+class Objective(Protocol):
+    """Scores and models only propose; the losses of `refit` decide."""
+
+    tolerance: Tolerance
+    #: Is the model the loss itself?
+    exact: bool
+    #: The loss with all coordinates at zero.
+    null_loss: float
+
+    def loss_at(self, fit: Fit) -> float:
+        """The loss at these values, without refitting."""
+
+    def gradient(self, fit: Fit) -> Tensor:
+        """The gradient in all coordinates."""
+
+    def scores(self, fit: Fit) -> Tensor:
+        """For every coordinate, a rough and scale-free gain from making it live."""
+
+    def capacity(self, live: int) -> int:
+        """How many coordinates beyond the live ones a working set should hold."""
+
+    def focus(self, fit: Fit, coords: Tensor) -> None:
+        """Make `coords` the working set, in which all that follows takes place."""
+
+    def refit(self, start: Fit, supports: Supports, beat: float | None = None) -> Fit:
+        """The best of the fits on `supports`. With `beat`, hopeless ones may be left unfinished."""
+
+    def polish(self, fit: Fit) -> Fit:
+        """Refit to the full precision, where `refit` stops short of it."""
+
+    def model(self, fit: Fit) -> list[Quadratic]:
+        """The model on the working set, as the blocks of a block-diagonal Hessian."""
+
+    def batch_size(self, live: int) -> int:
+        """How many supports cost little more to refit together than one."""
+
+    def move_cost(self, live: int) -> float:
+        """The rough price of one model and one refit, in millions of multiply-adds."""
+
+    def drifts(self, fit: Fit) -> bool:
+        """Would the loss go on falling as some weights grow without end?"""
+
+
+def spread_over(coords: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+    """The fit's values at `coords` (zero where it has none), and where it has them."""
+    if not len(fit.coords):
+        return fit.values.new_zeros(coords.shape), torch.zeros_like(coords, dtype=torch.bool)
+    found = torch.searchsorted(fit.coords, coords).clamp_max_(len(fit.coords) - 1)
+    live = fit.coords[found] == coords
+    return fit.values[found] * live, live
+
+
+def tolerance_for(eps: float, null_loss: float, floor: float = -math.inf) -> Tolerance:
+    """What counts as progress for a loss that is computed with rounding error `eps`."""
+    # An exact fit leaves residuals of about eps times the targets, hence the square.
+    absolute = (16 * min(eps, 1e-6)) ** 2 * abs(null_loss)
+    return Tolerance(max(1e-10, min(4 * eps, 1e-3)), absolute, floor)

@@ -1,0 +1,168 @@
+"""A head's loss on given supports, in the forms that the two solvers take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._losses import Loss
+from .._ranks import Ranks
+from .._solvers.common import cholesky_apply, jitter_for, positive, robust_cholesky
+from .._solvers.lbfgs import Precondition
+
+#: The most live coordinates of one output for which a Hessian is formed.
+MAX_DENSE = 2048
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all supports have in common."""
+
+    loss: Loss
+    ranks: Ranks
+    outputs: int
+    #: A frozen bias, (k, 1).
+    offset: Tensor | None
+    constant: float
+
+    def shifted(self, predictor: Tensor) -> Tensor:
+        return predictor if self.offset is None else predictor + self.offset
+
+
+class Rivals:
+    """Supports of one size for a single output: a batch for Newton's method."""
+
+    def __init__(self, shared: Shared, columns: Tensor, ridge: Tensor) -> None:
+        """`columns` is (b, d, n) and `ridge` (b, d)."""
+        self._shared, self._columns, self._ridge = shared, columns, ridge
+        self._fixed_hessians: Tensor | None = None
+        self.evaluations = 0
+
+    def derivatives(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        shared, columns = self._shared, self._columns
+        self.evaluations += len(points)
+        predictors = shared.shifted(torch.bmm(points[:, None], columns)[:, 0])
+        values, slopes, curvatures = shared.loss.derivatives(predictors, curved=True)
+        gradients = torch.bmm(slopes[:, None], columns.mT)[:, 0]
+        hessians = self._fixed_hessians
+        if hessians is None:
+            assert curvatures is not None
+            hessians = torch.bmm(columns * curvatures[:, None], columns.mT)
+            values, gradients, hessians = shared.ranks.sum_each(values, gradients, hessians)
+            hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
+            self._fixed_hessians = hessians if shared.loss.quadratic else None
+        else:
+            values, gradients = shared.ranks.sum_each(values, gradients)
+        pull = self._ridge * points
+        penalties = (pull * points).sum(-1)
+        return values.add(penalties, alpha=0.5) + shared.constant, gradients + pull, hessians
+
+    def narrow(self, members: Tensor) -> None:
+        self._columns = self._columns.index_select(0, members)
+        self._ridge = self._ridge.index_select(0, members)
+        if self._fixed_hessians is not None:
+            self._fixed_hessians = self._fixed_hessians.index_select(0, members)
+
+
+class Restricted:
+    """One support over any number of outputs, for L-BFGS. Outputs never share a Hessian."""
+
+    def __init__(
+        self, shared: Shared, block: Tensor, slots: Tensor, outputs: Tensor, ridge: Tensor
+    ) -> None:
+        """Coordinate i multiplies `block[slots[i]]` into output `outputs[i]`."""
+        self._shared, self._block, self._ridge = shared, block, ridge
+        self.evaluations = 0
+        count = shared.outputs
+        # Lay the coordinates out as a (k, depth) table with a padded row for each output.
+        order = (outputs * len(block) + slots).argsort()
+        ordered = outputs[order]
+        depths = torch.arange(len(order), device=order.device) - torch.searchsorted(ordered, ordered)
+        self._depth = int(depths.max()) + 1 if len(order) else 0
+        self._cells = torch.empty_like(order).index_copy_(0, order, ordered * self._depth + depths)
+        self._slots = self._table(slots)
+        union, self._union_of = slots.unique(return_inverse=True)
+        #: Do all outputs hold the same columns?
+        self.all_shared = len(union) * count == len(slots)
+        # One product with the union of the columns beats a product for each output, unless the
+        # outputs have few columns in common.
+        self._stacked = len(union) > 16 * self._depth
+        if self._stacked:
+            self._columns = block.index_select(0, self._slots.view(-1)).view(count, self._depth, -1)
+        else:
+            self._columns = block.index_select(0, union)
+            self._union_cells = outputs * len(union) + self._union_of
+
+    def _table(self, entries: Tensor) -> Tensor:
+        table = entries.new_zeros(self._shared.outputs * self._depth)
+        return table.index_copy_(0, self._cells, entries).view(self._shared.outputs, self._depth)
+
+    def product(self, point: Tensor) -> Tensor:
+        point = point.to(self._columns.dtype)
+        if self._stacked:
+            return torch.bmm(self._table(point)[:, None], self._columns)[:, 0]
+        matrix = point.new_zeros(self._shared.outputs, len(self._columns))
+        matrix.view(-1).index_copy_(0, self._union_cells, point)
+        return matrix @ self._columns
+
+    def predictor(self, point: Tensor) -> Tensor:
+        return self._shared.shifted(self.product(point))
+
+    def evaluate(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        self.evaluations += 1
+        values, slopes, _ = self._shared.loss.derivatives(self.predictor(point))
+        if self._stacked:
+            gradient = torch.bmm(slopes[:, None], self._columns.mT).view(-1)[self._cells]
+        else:
+            gradient = (slopes @ self._columns.T).view(-1)[self._union_cells]
+        value, gradient = self._shared.ranks.sum_each(
+            values.sum(dtype=point.dtype), gradient.to(point.dtype)
+        )
+        pull = self._ridge * point
+        return value + pull @ point / 2 + self._shared.constant, gradient + pull
+
+    def preconditioner(self, point: Tensor, balance: bool) -> Precondition:
+        """The inverse of the Hessian's blocks at `point`, or of its diagonal if they are huge."""
+        _, curvature = self._shared.loss.curvature(self.predictor(point))
+        if self._depth > MAX_DENSE:
+            pairs = zip(self._slots, curvature, strict=True)
+            table = torch.stack([self._block[slots].square_() @ row for slots, row in pairs])
+            diagonal = positive(self._shared.ranks.sum(table).view(-1)[self._cells] + self._ridge)
+            return lambda vector: vector / diagonal
+        used = self._table(torch.ones_like(point))
+        hessians = self._hessians(curvature).to(point.dtype) * used[:, :, None] * used[:, None]
+        hessians.diagonal(dim1=1, dim2=2).add_(self._table(self._ridge))
+        factors, _ = robust_cholesky(hessians, jitter_for(self._block.dtype))
+
+        def solve(vector: Tensor) -> Tensor:
+            return cholesky_apply(factors, self._table(vector)).view(-1)[self._cells]
+
+        if not balance:
+            return solve
+        return lambda vector: self.balanced(solve(self.balanced(vector)))
+
+    def balanced(self, vector: Tensor) -> Tensor:
+        """Remove the mean over classes from each column that all classes hold.
+
+        Softmax cannot see that mean, so only a ridge acts on it, and it is zero at the optimum.
+        """
+        holders = self._union_of.bincount()
+        means = vector.new_zeros(len(holders)).index_add_(0, self._union_of, vector) / holders
+        return vector - (means * (holders == self._shared.outputs))[self._union_of]
+
+    def _hessians(self, curvature: Tensor) -> Tensor:
+        ranks, rows = self._shared.ranks, self._block.shape[1]
+        alike = self._shared.loss.quadratic or self._shared.outputs > 16
+        if self.all_shared and alike:
+            # One Gram matrix, scaled for each output, stands in for all.
+            columns = self._block.index_select(0, self._slots[0])
+            gram, totals = ranks.sum_each((columns * curvature.sum(0)) @ columns.T, curvature.sum(1))
+            return gram * (totals / positive(totals.sum()))[:, None, None]
+        step = max(1, (1 << 20) // max(1, self._depth * rows))
+        parts = []
+        for slots, weights in zip(self._slots.split(step), curvature.split(step), strict=True):
+            columns = self._block.index_select(0, slots.reshape(-1)).view(*slots.shape, rows)
+            parts.append(torch.bmm(columns * weights[:, None], columns.mT))
+        return ranks.sum(torch.cat(parts))

@@ -1,0 +1,35 @@
+"""How far the search has come: all that a checkpoint needs beside the weights and the masks."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+
+
+class Stage(enum.IntEnum):
+    COLD = 0
+    SEARCHING = 1
+    CONVERGED = 2
+    #: Stopped because the loss has no minimiser.
+    SEPARABLE = 3
+
+
+@dataclass(frozen=True)
+class Progress:
+    stage: Stage = Stage.COLD
+    steps: int = 0
+    loss: float = 0.0
+    #: A checksum of the options under which the rest holds.
+    options: int = 0
+    #: Rounds of kicks made, their estimated cost, and how many in a row have found nothing.
+    rounds: int = 0
+    effort: float = 0.0
+    stalled: int = 0
+
+    @property
+    def finished(self) -> bool:
+        return self.stage >= Stage.CONVERGED
+
+    def restarted(self) -> Progress:
+        """For a changed problem: go on from the present support."""
+        return Progress(min(self.stage, Stage.SEARCHING), self.steps, self.loss, self.options)

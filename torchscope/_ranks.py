@@ -1,0 +1,125 @@
+"""Sums over the ranks of a process group, with failures passed on instead of left to hang."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class RankFailure(RuntimeError):
+    """Another rank failed, or the connection to it did."""
+
+
+def several_processes() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+class Ranks:
+    """Without a group every method is the identity, so callers need no second code path."""
+
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self.group, self.device = group, device
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank = 0 if group is None else dist.get_rank(group)
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        if self.size == 1:
+            return tensor
+        self.any(False)
+        return self._all_reduce(tensor.clone(memory_format=torch.contiguous_format))
+
+    def sum_each(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """Sum tensors of one dtype in a single message."""
+        if self.size == 1:
+            return tensors
+        total = self.sum(torch.cat([tensor.reshape(-1) for tensor in tensors]))
+        parts = total.split([tensor.numel() for tensor in tensors])
+        return tuple(part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True))
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """Rank 0's tensor."""
+        return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))
+
+    def gather(self, number: int) -> list[int]:
+        if self.size == 1:
+            return [number]
+        numbers = [number * (rank == self.rank) for rank in range(self.size)]
+        return self.sum(torch.tensor(numbers, device=self.device)).tolist()
+
+    def any(self, flag: bool) -> bool:
+        """A vote. One precedes every sum, so a failed rank always knows which message is next."""
+        if self.size == 1:
+            return flag
+        votes, failures = self._vote(flag, failed=False)
+        if failures:
+            raise RankFailure(
+                f"{failures} other rank(s) of process_group failed during this step; their error "
+                "gives the cause. The parameters are at the last accepted point."
+            )
+        return votes > 0
+
+    def all(self, flag: bool) -> bool:
+        return not self.any(not flag)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Leave the block normally on every rank, or with an error on every rank."""
+        try:
+            yield
+        except RankFailure:
+            raise
+        except BaseException:
+            if self.size > 1:
+                with contextlib.suppress(RankFailure):
+                    self._vote(False, failed=True)
+            raise
+        self.any(False)
+
+    def _vote(self, flag: bool, failed: bool) -> list[int]:
+        ballot = torch.tensor([flag, failed], dtype=torch.int32, device=self.device)
+        return self._all_reduce(ballot).tolist()
+
+    def _all_reduce(self, tensor: Tensor) -> Tensor:
+        try:
+            dist.all_reduce(tensor, group=self.group)
+        except RuntimeError as error:
+            raise RankFailure(f"lost contact with a rank of process_group: {error}") from error
+        return tensor
+
+
+class GroupHandle:
+    """Holds a process group through deepcopy and pickle, neither of which a group supports."""
+
+    def __init__(self, group: Any, world: bool = False) -> None:
+        if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+            raise TypeError(
+                f"process_group={group!r} is not a process group of this rank; pass "
+                "torch.distributed.group.WORLD or the result of new_group()."
+            )
+        self._group, self._world = group, world
+
+    def get(self) -> Any:
+        if not self._world:
+            return self._group
+        if not dist.is_initialized():
+            raise RuntimeError(
+                "this optimizer was pickled with process_group=WORLD; call "
+                "torch.distributed.init_process_group() before stepping it."
+            )
+        return dist.group.WORLD
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> GroupHandle:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._group is not None and self._group is not dist.group.WORLD:
+            raise TypeError(
+                "an optimizer whose process_group is not WORLD cannot be pickled; save its "
+                "state_dict() instead."
+            )
+        return GroupHandle, (None, self._world or self._group is not None)

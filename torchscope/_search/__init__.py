@@ -1,0 +1,1 @@
+"""Moves between supports. They know units and scores, not closures, losses or torch.optim."""

@@ -1,0 +1,160 @@
+"""A quadratic model, minimised over a set of active coordinates that can change cheaply.
+
+With A the active set, H the Hessian and g the gradient at the minimiser w, the tableau holds
+
+    C = inv(H[A, A]),   T = C @ H[A, :],   d = diag(H - H[:, A] @ T).
+
+Adding j gains g[j]^2 / 2 d[j]. Dropping i costs w[i]^2 / 2 C[i, i], and turns g into
+g - T[i] w[i] / C[i, i] and d into d + T[i]^2 / C[i, i]. That prices every single exchange at once,
+and each add or drop is one rank-one update.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._budget import Budget
+from .._objectives.protocol import Quadratic
+from .._solvers.common import positive, robust_cholesky
+
+
+class Factored(NamedTuple):
+    active: Tensor
+    inverse: Tensor
+    regression: Tensor
+    #: `whitened.T @ whitened` is the part of H that the active coordinates explain.
+    whitened: Tensor
+    #: H's diagonal, with the jitter that made the factorisation succeed, and that jitter.
+    diagonal: Tensor
+    floor: Tensor
+
+
+def factored(model: Quadratic) -> Factored:
+    assert model.rows is not None
+    active = model.live.nonzero()[:, 0]
+    diagonal = positive(model.diagonal.to(model.gradient.dtype))
+    if not len(active):
+        empty = diagonal.new_zeros(0, len(diagonal))
+        floor = diagonal * model.jitter
+        return Factored(active, empty[:, :0], empty, empty, diagonal + floor, floor)
+    rows = model.rows.many(active.tolist())
+    square = rows.index_select(1, active)
+    square.diagonal().copy_(diagonal[active])
+    factor, jitter = robust_cholesky(square, model.jitter)
+    floor = diagonal * jitter
+    diagonal = diagonal + floor
+    identity = torch.eye(len(active), dtype=rows.dtype, device=rows.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    whitened = (half @ rows).index_copy_(1, active, factor.T)
+    return Factored(active, half.T @ half, half.T @ whitened, whitened, diagonal, floor)
+
+
+class Tableau:
+    """For units of one coordinate. Active coordinates sit in slots; an empty slot is all zero."""
+
+    def __init__(self, model: Quadratic, budget: Budget, spare: int = 0) -> None:
+        assert model.rows is not None
+        self._rows = model.rows
+        parts = factored(model)
+        size, self._width = len(parts.active), len(model.coords)
+        self._diagonal, self._floor = parts.diagonal, parts.floor
+        # [T | C | w] side by side, so that one update serves all three.
+        self._table = parts.diagonal.new_zeros(size + spare, self._width + size + spare + 1)
+        self._bind()
+        self._regression[:size], self._inverse[:size, :size] = parts.regression, parts.inverse
+        self._values[:size] = model.values[parts.active]
+        self._gradient = model.gradient.to(parts.diagonal.dtype).masked_fill(model.live, 0.0)
+        self._residual = parts.diagonal - parts.whitened.square().sum(0)
+        #: The position in the model of each slot's coordinate; -1 for an empty slot.
+        self.slots: list[int] = parts.active.tolist() + [-1] * spare
+        self._positions = torch.cat([parts.active, parts.active.new_zeros(spare)])
+        #: The model's loss, relative to the fit that it was built at.
+        self.change = 0.0
+        self.units = budget.unit_of[model.coords]
+        locked = (self.units < 0) | budget.kept[self.units]
+        # Infinite where a coordinate cannot enter, or a slot cannot be emptied.
+        self._no_entry = torch.zeros_like(self._residual).masked_fill_(model.live, math.inf)
+        self._no_exit = torch.full_like(self._values, math.inf)
+        self._no_exit[:size].masked_fill_(~locked[parts.active], 0.0)
+        self.pools = budget.pool_of[self.units] if len(budget.quota) > 1 else None
+        self._signs = None
+        if budget.box is not None:
+            box = budget.box[model.coords]
+            self._signs = (-box.high.sign() * 1e30, -box.low.sign() * 1e30)
+
+    def _bind(self) -> None:
+        self._regression = self._table[:, : self._width]
+        self._inverse, self._values = self._table[:, self._width : -1], self._table[:, -1]
+        self._pivots = self._inverse.diagonal()
+
+    def copy(self) -> Tableau:
+        other = copy.copy(self)
+        other.slots = list(self.slots)
+        for name in ("_table", "_gradient", "_residual", "_positions", "_no_entry", "_no_exit"):
+            setattr(other, name, getattr(self, name).clone())
+        other._bind()
+        return other
+
+    def support(self) -> Tensor:
+        units = self.units[[position for position in self.slots if position >= 0]]
+        return units[units >= 0]
+
+    def _usable(self, gradient: Tensor) -> Tensor:
+        return gradient if self._signs is None else gradient.clamp(*self._signs)
+
+    def gains(self) -> Tensor:
+        """Twice the gain of adding each coordinate; -inf for the active ones."""
+        ratio = self._usable(self._gradient).square().div_(self._residual.maximum(self._floor))
+        return ratio.nan_to_num_(0.0, 0.0).sub_(self._no_entry)
+
+    def costs(self) -> Tensor:
+        """Twice the cost of emptying each slot; inf where that is not allowed."""
+        return self._values.square().div_(self._pivots.clamp_min(1e-30)) + self._no_exit
+
+    def exchange_gains(self, banned: list[int] | None = None) -> Tensor:
+        """Twice the gain of adding each coordinate after emptying each slot; 0 if not allowed."""
+        scale = self._pivots.clamp_min(1e-30).rsqrt_()
+        shifts = self._regression * scale[:, None]
+        gradients = torch.addcmul(self._gradient, shifts, (self._values * scale)[:, None], value=-1)
+        residual = self._residual.maximum(self._floor).add_(self._no_entry)
+        if banned:
+            residual[banned] = math.inf
+        gains = self._usable(gradients).square_().div_(torch.addcmul(residual, shifts, shifts))
+        if self.pools is not None:
+            gains *= self.pools[self._positions][:, None] == self.pools
+        return gains
+
+    def drop(self, slot: int) -> None:
+        row = self._table[slot].clone()
+        pivot, value = torch.stack([row[self._width + slot], row[-1]]).tolist()
+        pivot = max(pivot, 1e-30)
+        shift = row[: self._width]
+        self._table.addr_(row[self._width : -1], row, alpha=-1 / pivot)
+        self._table[slot].zero_()
+        self._gradient.add_(shift, alpha=-value / pivot)
+        self._residual.addcmul_(shift, shift, value=1 / pivot)
+        self.change += value * value / (2 * pivot)
+        self._no_entry[self.slots[slot]], self._no_exit[slot] = 0.0, math.inf
+        self.slots[slot] = -1
+
+    def add(self, position: int) -> None:
+        slot = self.slots.index(-1)
+        row = self._rows.one(position)
+        shift = torch.addmv(row, self._regression.T, row.index_select(0, self._positions), alpha=-1)
+        known = torch.stack([self._residual[position], self._floor[position], self._gradient[position]])
+        residual, floor, gradient = known.tolist()
+        pivot = max(residual, floor)
+        shift[position] = pivot
+        column = self._regression[:, position].clone()
+        column[slot] = -1.0
+        self._table.addr_(column, torch.cat([shift, -column, -known[2:]]), alpha=-1 / pivot)
+        self._gradient.add_(shift, alpha=-gradient / pivot)
+        self._residual.addcmul_(shift, shift, value=-1 / pivot)
+        self.change -= gradient * gradient / (2 * pivot)
+        self._no_entry[position], self._no_exit[slot] = math.inf, 0.0
+        self.slots[slot] = self._positions[slot] = position

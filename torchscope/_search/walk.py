@@ -1,0 +1,128 @@
+"""Moves for single-entry units under one model, found by walking inside that model."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._budget import Budget
+from .._objectives.protocol import Quadratic
+from .tableau import Tableau
+
+KNOBS = {}
+
+
+class Walk:
+    def __init__(
+        self, model: Quadratic, budget: Budget, exact: bool, least: float, max_swap: int | None
+    ) -> None:
+        """`least` is the smallest gain worth a move."""
+        self._budget, self._exact, self._least = budget, exact, least
+        self._room = budget.room(budget.units(model.coords[model.live])).tolist()
+        self._tableau = Tableau(model, budget, spare=sum(max(room, 0) for room in self._room))
+        self._pool_of = None if self._tableau.pools is None else self._tableau.pools.tolist()
+        self._max_swap = max_swap or 4 * budget.size + 8
+
+    def _pool(self, position: int) -> int:
+        return 0 if self._pool_of is None else self._pool_of[position]
+
+    def resized(self) -> Tensor:
+        """A full support, by backward elimination and forward selection."""
+        tableau, room = self._tableau.copy(), list(self._room)
+        while min(room) < 0:
+            costs = tableau.costs().nan_to_num(0.0, math.inf).tolist()
+            over = [s for s, at in enumerate(tableau.slots) if at >= 0 and room[self._pool(at)] < 0]
+            slot = min(over, key=costs.__getitem__)
+            room[self._pool(tableau.slots[slot])] += 1
+            tableau.drop(slot)
+        self._fill(tableau, room)
+        return tableau.support()
+
+    def _gains(self, tableau: Tableau, room: list[int], banned: list[int]) -> Tensor:
+        gains = tableau.gains()
+        if banned:
+            # Still possible, for a pool that has nothing else to offer.
+            gains[banned] = gains[banned].clamp_max(-1.0)
+        if tableau.pools is not None:
+            gains.masked_fill_(tableau.pools.new_tensor(room)[tableau.pools] <= 0, -math.inf)
+        return gains
+
+    def _fill(self, tableau: Tableau, room: list[int], banned: list[int] | None = None) -> None:
+        for _ in range(sum(room)):
+            position = int(self._gains(tableau, room, banned or []).argmax())
+            room[self._pool(position)] -= 1
+            tableau.add(position)
+
+    def _exchange(self, tableau: Tableau, banned: list[int] | None = None) -> bool:
+        """Make the best single exchange, if it gains anything."""
+        gains = tableau.exchange_gains(banned)
+        gain, slot = (gains.amax(1) - tableau.costs()).max(0)
+        if not float(gain) > 2 * self._least:
+            return False
+        position = int(gains[slot].argmax())
+        tableau.drop(int(slot))
+        tableau.add(position)
+        return True
+
+    def proposals(self, tries: int) -> Iterator[Tensor]:
+        """Batches of supports, (b, s), the boldest first."""
+        tableau = self._tableau.copy()
+        stops, made = [], 0
+        while made < self._max_swap and self._exchange(tableau):
+            made += 1
+            if not self._exact and made > 1 and made & (made - 1) == 0:
+                stops.append(tableau.support())
+        if made and (self._exact or made & (made - 1)):
+            stops.append(tableau.support())
+        if self._exact and not made:
+            return
+        if stops:
+            yield torch.stack(stops[::-1])
+        yield self._singles(tries)
+
+    def _singles(self, tries: int) -> Tensor:
+        tableau = self._tableau
+        gains, costs = tableau.exchange_gains(), tableau.costs()
+        # A few partners for each slot, so that one misjudged cost cannot use up all the tries.
+        partners = min(gains.shape[1], max(KNOBS.get("partners", 4), -(-tries // len(costs))))
+        gains, positions = gains.topk(partners, dim=1)
+        profits = (gains - costs[:, None]).masked_fill_(~(gains > 0), -math.inf).view(-1)
+        profits, order = profits.sort(descending=True, stable=True)
+        order = order[:tries][profits[:tries] > -math.inf]
+        units = tableau.units[tableau.slots]
+        supports = units.repeat(len(order), 1)
+        supports.scatter_(1, (order // partners)[:, None], tableau.units[positions.view(-1)[order, None]])
+        return supports[:, units >= 0]
+
+    def kicked(self, rng: random.Random, size: int) -> tuple[Tensor, float]:
+        """Replace up to `size` units, and walk downhill. Returns the support and its change.
+
+        Choices are by rank, not by index, so that the order of the columns does not matter.
+        """
+        tableau = self._tableau.copy()
+        costs = tableau.costs().tolist()
+        movable = sorted((s for s, c in enumerate(costs) if c < math.inf), key=costs.__getitem__)
+        room, banned = [0] * len(self._room), []
+        for slot in rng.sample(movable, min(size, len(movable))):
+            banned.append(tableau.slots[slot])
+            room[self._pool(banned[-1])] += 1
+            tableau.drop(slot)
+        if banned and rng.random() < KNOBS.get("wild", 0.5):
+            for _ in range(rng.randint(1, len(banned))):
+                gains = self._gains(tableau, room, banned)
+                offered = int((gains > 0).sum())
+                rank = int((offered + 1) ** rng.random()) if offered else 1
+                position = int(gains.topk(rank).indices[-1])
+                room[self._pool(position)] -= 1
+                tableau.add(position)
+        self._fill(tableau, room, banned)
+        if self._exact or KNOBS.get("walk", 1):
+            for ban in (banned, None) if self._exact else (banned,):
+                for _ in range(4 * len(movable) if self._exact else KNOBS.get("walk", 1) * size):
+                    if not self._exchange(tableau, ban):
+                        break
+        return tableau.support(), tableau.change

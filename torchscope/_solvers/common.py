@@ -1,0 +1,91 @@
+"""Bounds, stopping rules and the regularised factorisation that the solvers share."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The least change of a loss that counts. Both parts scale with the loss."""
+
+    relative: float
+    absolute: float
+    #: A loss this low is as good as any lower one (separable data has no minimiser).
+    floor: float = -math.inf
+
+    def __call__(self, loss: float) -> float:
+        return self.relative * abs(loss) + self.absolute
+
+    def tightened(self) -> Tolerance:
+        """For a last refit, in which the weights matter and not just the loss."""
+        return Tolerance(self.relative * 1e-4, self.absolute * 1e-4, self.floor)
+
+
+@dataclass(frozen=True)
+class Box:
+    """Elementwise bounds; infinite where there is none."""
+
+    low: Tensor
+    high: Tensor
+
+    def __getitem__(self, index: Tensor) -> Box:
+        return Box(self.low[index], self.high[index])
+
+    def project(self, point: Tensor) -> Tensor:
+        return point.clamp(self.low, self.high)
+
+    def blocks(self, point: Tensor, direction: Tensor) -> Tensor:
+        """Where a move along `direction` would leave the box at once."""
+        return ((point <= self.low) & (direction < 0)) | ((point >= self.high) & (direction > 0))
+
+    def shorten(self, point: Tensor, direction: Tensor, failed: Tensor, shorter: Tensor) -> Tensor:
+        """The step length to try after `failed`: `shorter`, or the way to the first wall.
+
+        Plain backtracking would creep towards that wall without ever landing on it.
+        """
+        room = torch.where(direction > 0, self.high - point, self.low - point)
+        reach = torch.where(direction == 0, math.inf, room / direction).amin(-1)
+        reach = reach * (1 + 8 * torch.finfo(point.dtype).eps)
+        return torch.where(reach < failed, torch.maximum(reach, shorter), shorter)
+
+
+def jitter_for(dtype: torch.dtype) -> float:
+    """The relative ridge that covers the rounding of a Gram matrix accumulated in `dtype`."""
+    return 1e-13 if dtype == torch.float64 else 1e-5
+
+
+def positive(diagonal: Tensor) -> Tensor:
+    """A Hessian's diagonal with 1 for dead coordinates, whose gradient is zero anyway."""
+    return torch.where(diagonal > 0, diagonal, 1.0)
+
+
+def damped_cholesky(hessian: Tensor, jitter: float | Tensor) -> tuple[Tensor, Tensor]:
+    """Factor `hessian + jitter * diag(hessian)` without a host read. Returns (factor, failed)."""
+    damped = hessian.clone()
+    diagonal = damped.diagonal(dim1=-2, dim2=-1)
+    diagonal.copy_(positive(diagonal) * (1 + jitter))
+    factor, info = torch.linalg.cholesky_ex(damped)
+    return factor, info != 0
+
+
+def robust_cholesky(hessian: Tensor, jitter: float) -> tuple[Tensor, float]:
+    """Raise the jitter until the factorisation succeeds. Returns (factor, jitter used)."""
+    while jitter < 1e3:
+        factor, failed = damped_cholesky(hessian, jitter)
+        if not failed.any():
+            return factor, jitter
+        jitter *= 30
+    diagonal = hessian.diagonal(dim1=-2, dim2=-1).nan_to_num(0.0, 0.0, 0.0)
+    return torch.diag_embed(positive(diagonal).sqrt()), jitter
+
+
+def cholesky_apply(factor: Tensor, vectors: Tensor) -> Tensor:
+    """Solve `factor @ factor.mT @ x = vectors` for (..., d) vectors; unlike `cholesky_solve`,
+    triangular solves exist on every backend and check nothing on the host."""
+    half = torch.linalg.solve_triangular(factor, vectors.unsqueeze(-1), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)

@@ -1,0 +1,227 @@
+"""One step: read the true loss, let the search propose, and confirm before accepting."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ._budget import Budget
+from ._head_loss import HeadLoss
+from ._objectives.calls import Closure
+from ._objectives.closure import ClosureObjective
+from ._objectives.head import HeadObjective
+from ._objectives.protocol import Fit
+from ._objectives.sources import (
+    ClosureSource,
+    DeclaredSource,
+    Reading,
+    Source,
+    same_loss,
+    same_reading,
+)
+from ._progress import Progress, Stage
+from ._ranks import Ranks
+from ._search.loop import Search, Settings, finished
+
+
+class Stepper:
+    """Holds what can be rebuilt from the closure; nothing here belongs in a checkpoint."""
+
+    def __init__(self, budget: Budget, ranks: Ranks, closure: Closure) -> None:
+        self.budget, self.ranks, self.layout = budget, ranks, budget.layout
+        self.source: Source
+        if self._declared(closure):
+            self.source = DeclaredSource(budget, ranks)
+        else:
+            self.source = ClosureSource(budget, ranks, self._share(closure))
+        #: The reading that the last step ended on, and the parameters it was taken at.
+        self._reading: Reading | None = None
+        self._point: Tensor | None = None
+
+    def _declared(self, closure: Closure) -> bool:
+        if not isinstance(closure, HeadLoss) or type(closure).__call__ is not HeadLoss.__call__:
+            return False
+        own = {param for param in closure.head.parameters() if param.requires_grad}
+        return closure.head.weight in own and own == set(self.layout.params)
+
+    def _share(self, closure: Closure) -> float:
+        if not isinstance(closure, HeadLoss) or self.ranks.size == 1:
+            return 1 / self.ranks.size
+        return float(closure._row_weights(self.ranks, whole=True).sum())
+
+    def serves(self, closure: Closure) -> bool:
+        return self._declared(closure) == isinstance(self.source, DeclaredSource)
+
+    def step(
+        self,
+        closure: Closure,
+        progress: Progress,
+        units: Tensor,
+        settings: Settings,
+        expired: Callable[[], bool],
+        same_data: bool,
+    ) -> tuple[Progress, Tensor, Tensor]:
+        """Returns the new progress, support and loss. On any error the parameters are put back.
+
+        `same_data` promises that the closure is as in the last step, which saves a call.
+        """
+        saved = self.layout.read()
+        try:
+            with self.ranks.together():
+                cold = progress.stage == Stage.COLD
+                units, point = self._starting_point(saved, units, cold)
+                known = self._point is not None and torch.equal(point, self._point)
+                if not torch.equal(point, saved):
+                    self.layout.write(point)
+                    progress = progress.restarted()
+                if self._reading is not None and self.ranks.all(same_data and known):
+                    reading = self._reading
+                else:
+                    reading, progress = self._open(closure, progress, known)
+                if not progress.finished:
+                    progress, units, point, reading = self._search(
+                        progress, units, point, reading, settings, expired
+                    )
+        except BaseException:
+            self.layout.write(saved)
+            self.source.forget()
+            self._reading = self._point = None
+            raise
+        finally:
+            self.layout.clear_gradients()
+        self._reading, self._point = reading, point
+        progress = dataclasses.replace(progress, steps=progress.steps + 1, loss=reading.loss)
+        return progress, units, reading.tensor.clone()
+
+    def _starting_point(self, flat: Tensor, units: Tensor, cold: bool) -> tuple[Tensor, Tensor]:
+        budget = self.budget
+        if cold:
+            # Ranks that were initialised differently must still begin alike.
+            units, point = budget.starting_units(self.ranks.first(flat))
+            if isinstance(self.source, DeclaredSource) and not point[budget.unit_of >= 0].any():
+                point = torch.zeros_like(point)
+        else:
+            coords = budget.coords(units)
+            point = self.layout.spread(coords, flat[coords])
+            if not torch.equal(point, flat):
+                # Somebody wrote other weights. Sparse ones are adopted, dense ones masked.
+                held = budget.units(flat.nonzero()[:, 0])
+                if (budget.room(held) >= 0).all():
+                    units, point = held, flat
+            units = (budget.mask(units) | budget.kept).nonzero()[:, 0]
+        if budget.box is not None:
+            point = self.layout.rounded(budget.box.project(point))
+        return units, point
+
+    def _open(self, closure: Closure, progress: Progress, known: bool) -> tuple[Reading, Progress]:
+        cold = progress.stage == Stage.COLD
+        if isinstance(self.source, DeclaredSource) and isinstance(closure, HeadLoss):
+            head_loss = closure
+            reading = self.source.open(lambda: head_loss._problem(self.ranks), cold)
+        else:
+            reading = self.source.open(closure, cold)
+        eps, last = self.source.caller.eps, self._reading
+        unchanged = same_loss(progress.loss, reading.loss, eps)
+        if self.ranks.all(known) and last is not None:
+            unchanged = unchanged and same_reading(last, reading, eps)
+        if self.ranks.any(not (unchanged and known)):
+            self.source.forget()
+        return reading, progress if unchanged else progress.restarted()
+
+    def _search(
+        self,
+        progress: Progress,
+        units: Tensor,
+        point: Tensor,
+        reading: Reading,
+        settings: Settings,
+        expired: Callable[[], bool],
+    ) -> tuple[Progress, Tensor, Tensor, Reading]:
+        source, budget, layout = self.source, self.budget, self.layout
+        coords, calls = budget.coords(units), source.caller.calls
+        cold, misfit = progress.stage == Stage.COLD, bool(budget.room(units).any())
+        while True:
+            objective = source.objective(point, reading)
+            start = Fit(coords, point[coords], reading.loss)
+            if source.caller.eps < 1e-6:
+                start.gradient = reading.gradient
+            if not self._agrees(objective, start):
+                source.distrust()
+                continue
+            search = Search(objective, budget, settings, expired)
+            fit, effort = search.advance(start, cold, progress.rounds)
+            separated = _separated(objective, fit)
+            moved = not torch.equal(fit.coords, coords)
+            trial = layout.rounded(layout.spread(fit.coords, fit.values))
+            if not moved and not fit.loss < reading.loss - objective.tolerance(reading.loss):
+                confirmed = None
+                break
+            layout.write(trial)
+            confirmed, calls = source.read(), -1
+            if self._agrees(objective, Fit(fit.coords, trial[fit.coords], confirmed.loss)):
+                break
+            source.distrust()
+        gain = -math.inf if confirmed is None else reading.loss - confirmed.loss
+        if confirmed is not None and (gain >= 0 or (misfit and self._forced(units, confirmed))):
+            units, point, reading = budget.units(fit.coords), trial, confirmed
+            calls = source.caller.calls
+        else:
+            # Rounding the weights lost more than the move gained; new units stay at zero.
+            units, moved = budget.units(fit.coords) if misfit else units, False
+            fit = start
+        # A refit that still gains this much ran out of iterations, and goes on in the next step.
+        moved = moved or misfit or cold or gain > 1e-3 * abs(reading.loss)
+        progress = self._advanced(progress, moved, effort, settings, expired())
+        if separated or (progress.finished and objective.drifts(fit)):
+            progress = dataclasses.replace(progress, stage=Stage.SEPARABLE)
+        if source.caller.calls != calls:
+            # Frameworks log the last call, so it must be one at the accepted point.
+            layout.write(point)
+            if isinstance(source, ClosureSource):
+                source.read()
+        return progress, units, point, reading
+
+    def _forced(self, units: Tensor, confirmed: Reading) -> bool:
+        """A support over its budget has to shrink, whatever that does to the loss."""
+        if not (self.budget.room(units) < 0).any():
+            return False
+        if not math.isfinite(confirmed.loss):
+            raise ValueError(
+                f"the loss is {confirmed.loss} once the weights are cut to sparsity="
+                f"{self.budget.sparsity}; raise sparsity, or keep the units that the loss needs."
+            )
+        return True
+
+    def _agrees(self, objective: HeadObjective | ClosureObjective, true: Fit) -> bool:
+        if not self.source.fallible or isinstance(self.source, DeclaredSource):
+            return True
+        gap = abs(objective.loss_at(true) - true.loss)
+        return gap <= 4 * self.source.caller.eps * abs(true.loss) or gap <= objective.rounding(true)
+
+    @staticmethod
+    def _advanced(
+        progress: Progress, moved: bool, effort: float | None, settings: Settings, cut_short: bool
+    ) -> Progress:
+        progress = dataclasses.replace(progress, stage=Stage.SEARCHING)
+        if cut_short or (moved and effort is None):
+            return progress
+        progress = dataclasses.replace(
+            progress,
+            rounds=progress.rounds + 1,
+            effort=progress.effort + (effort or 0.0),
+            stalled=0 if moved else progress.stalled + 1,
+        )
+        if not moved and finished(settings, progress.stalled, progress.effort):
+            return dataclasses.replace(progress, stage=Stage.CONVERGED)
+        return progress
+
+
+def _separated(objective: HeadObjective | ClosureObjective, fit: Fit) -> bool:
+    """Has the loss all but vanished, and does it not rise when all weights are doubled?"""
+    if not 0 <= fit.loss < 1e-6 * objective.null_loss or not fit.values.any():
+        return False
+    return objective.loss_at(Fit(fit.coords, 2 * fit.values, fit.loss)) <= fit.loss
