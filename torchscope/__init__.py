@@ -1,3 +1,37 @@
+"""A PyTorch optimizer that leaves exactly s non-zero weights.
+
+`torchscope.estimators` needs scikit-learn, and is imported when it is first used.
+"""
+
+import importlib
+from typing import Any
+
+from . import datasets
+from ._compact import compact
+from ._cross_validation import CrossValidation, cross_validate
 from ._head_loss import HeadLoss
+from ._ising import IsingModel
 from ._optimizer import SpliceOptimizer
+from ._path import SparsityPath, sparsity_path
 from ._result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CrossValidation",
+    "HeadLoss",
+    "IsingModel",
+    "Result",
+    "SparsityPath",
+    "SpliceOptimizer",
+    "compact",
+    "cross_validate",
+    "datasets",
+    "sparsity_path",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "estimators":
+        return importlib.import_module(".estimators", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -57,6 +57,7 @@ class HeadLoss:
         self.l2 = checks.non_negative("l2", l2)
         device = self.head.weight.device
         self.X = as_matrix(X, device)
+        self._names = [str(name) for name in X.columns] if hasattr(X, "columns") else None
         self.y = checks.as_tensor("y", y, device).to_dense()
         self.sample_weight = None
         if sample_weight is not None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass
 
+from torch import Tensor
+
 
 class Stage(enum.IntEnum):
     COLD = 0
@@ -33,3 +35,14 @@ class Progress:
     def restarted(self) -> Progress:
         """For a changed problem: go on from the present support."""
         return Progress(min(self.stage, Stage.SEARCHING), self.steps, self.loss, self.options)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The weights, held sparsely, and the optimizer's state that goes with them."""
+
+    coords: Tensor
+    values: Tensor
+    units: Tensor
+    progress: Progress
+    sparsities: list[int | None]

@@ -97,6 +97,16 @@ class Stepper:
         progress = dataclasses.replace(progress, steps=progress.steps + 1, loss=reading.loss)
         return progress, units, reading.tensor.clone()
 
+    def losses_at(self, points: list[Fit]) -> list[float]:
+        """The losses of the last step's closure at other points. Leaves the parameters as is."""
+        assert self._point is not None and self._reading is not None
+        try:
+            objective = self.source.objective(self._point, self._reading)
+            return [objective.loss_at(point) for point in points]
+        finally:
+            self.layout.write(self._point)
+            self.layout.clear_gradients()
+
     def _starting_point(self, flat: Tensor, units: Tensor, cold: bool) -> tuple[Tensor, Tensor]:
         budget = self.budget
         if cold:
