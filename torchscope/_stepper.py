@@ -171,14 +171,15 @@ class Stepper:
                 confirmed = None
                 break
             layout.write(trial)
-            confirmed, calls = source.read(), -1
+            confirmed = source.read()
+            confirmed_at = source.caller.calls
             if self._agrees(objective, Fit(fit.coords, trial[fit.coords], confirmed.loss)):
                 break
             source.distrust()
         gain = -math.inf if confirmed is None else reading.loss - confirmed.loss
         if confirmed is not None and (gain >= 0 or (misfit and self._forced(units, confirmed))):
             units, point, reading = budget.units(fit.coords), trial, confirmed
-            calls = source.caller.calls
+            calls = confirmed_at
         else:
             # Rounding the weights lost more than the move gained; new units stay at zero.
             units, moved = budget.units(fit.coords) if misfit else units, False

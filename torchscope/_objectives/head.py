@@ -105,8 +105,10 @@ class HeadObjective:
         totals = self._ranks.sum(self._shared.loss.curvature(restricted.predictor(point))[1].sum(1))
         variances = self._screen.variances
         if restricted.all_shared:
-            slots = self._store.slot_of[view.column_of[fit.coords].unique()]
-            variances = self._screen.unexplained(self._store.block.index_select(0, slots))
+            columns = view.column_of[fit.coords].unique()
+            if self._centred:
+                columns = columns[columns < problem.design.width]
+            variances = self._screen.unexplained(self._store.block[self._store.slot_of[columns]])
         curvature = view.join(totals[:, None] * variances, totals)
         gains = self._budget.usable(view.join(weight, bias)).square_() / (curvature + view.ridge)
         return gains.masked_fill_(curvature == 0, 0.0)
