@@ -57,6 +57,7 @@ class Budget:
         if self.width == 1:
             self._coord_of = torch.empty_like(self._counted)
             self._coord_of[self.unit_of[self._counted]] = self._counted
+        self._in_order = self._coord_of is not None and torch.equal(self._coord_of, self._counted)
 
     def _set_quotas(self, groups: list[Group]) -> None:
         for index, units, _ in self._parts:
@@ -106,7 +107,9 @@ class Budget:
         return [self.coords(units) for units in candidates]
 
     def units(self, coords: Tensor) -> Tensor:
-        units = self.unit_of[coords].unique()
+        units = self.unit_of.index_select(0, coords)
+        if not self._in_order:
+            units = units.unique()
         return units[units >= 0]
 
     def totals(self, scores: Tensor) -> Tensor:
@@ -119,6 +122,10 @@ class Budget:
     def room(self, units: Tensor) -> Tensor:
         """How many more units each pool takes; negative where it is over its quota."""
         return self.quota - self.pool_of[units].bincount(minlength=len(self.quota))
+
+    def misfits(self, units: Tensor) -> bool:
+        """Is any pool under or over its quota?"""
+        return len(units) != self.size or (len(self.quota) > 1 and bool(self.room(units).any()))
 
     def usable(self, gradient: Tensor, coords: Tensor | None = None) -> Tensor:
         """The gradient without the entries whose bounds forbid leaving zero downhill."""

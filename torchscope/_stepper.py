@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +29,19 @@ from ._ranks import Ranks
 from ._search.loop import Search, Settings, finished
 
 
+class _Proposal(NamedTuple):
+    fit: Fit
+    effort: float | None
+    separated: bool
+    #: Is the support a new one?
+    moved: bool
+    #: The fit as the parameters hold it, and its true loss unless it is nothing new.
+    point: Tensor
+    reading: Reading | None
+    #: The number of closure calls when that reading was taken.
+    calls: int
+
+
 class Stepper:
     """Holds what can be rebuilt from the closure; nothing here belongs in a checkpoint."""
 
@@ -41,6 +55,9 @@ class Stepper:
         #: The reading that the last step ended on, and the parameters it was taken at.
         self._reading: Reading | None = None
         self._point: Tensor | None = None
+        #: The search, and its own unrounded form of that point.
+        self._search: Search | None = None
+        self._fit: Fit | None = None
 
     def _declared(self, closure: Closure) -> bool:
         if not isinstance(closure, HeadLoss) or type(closure).__call__ is not HeadLoss.__call__:
@@ -78,18 +95,19 @@ class Stepper:
                 if not torch.equal(point, saved):
                     self.layout.write(point)
                     progress = progress.restarted()
-                if self._reading is not None and self.ranks.all(same_data and known):
+                if self._reading is not None and self.ranks.all(same_data and known and not cold):
                     reading = self._reading
                 else:
                     reading, progress = self._open(closure, progress, known)
+                    self._fit = None
                 if not progress.finished:
-                    progress, units, point, reading = self._search(
+                    progress, units, point, reading = self._advance(
                         progress, units, point, reading, settings, expired
                     )
         except BaseException:
             self.layout.write(saved)
             self.source.forget()
-            self._reading = self._point = None
+            self._reading = self._point = self._search = None
             raise
         finally:
             self.layout.clear_gradients()
@@ -142,7 +160,7 @@ class Stepper:
             self.source.forget()
         return reading, progress if unchanged else progress.restarted()
 
-    def _search(
+    def _advance(
         self,
         progress: Progress,
         units: Tensor,
@@ -151,50 +169,74 @@ class Stepper:
         settings: Settings,
         expired: Callable[[], bool],
     ) -> tuple[Progress, Tensor, Tensor, Reading]:
-        source, budget, layout = self.source, self.budget, self.layout
-        coords, calls = budget.coords(units), source.caller.calls
-        cold, misfit = progress.stage == Stage.COLD, bool(budget.room(units).any())
-        while True:
-            objective = source.objective(point, reading)
-            start = Fit(coords, point[coords], reading.loss)
-            if source.caller.eps < 1e-6:
-                start.gradient = reading.gradient
-            if not self._agrees(objective, start):
-                source.distrust()
-                continue
-            search = Search(objective, budget, settings, expired)
-            fit, effort = search.advance(start, cold, progress.rounds)
-            separated = _separated(objective, fit)
-            moved = not torch.equal(fit.coords, coords)
-            trial = layout.rounded(layout.spread(fit.coords, fit.values))
-            if not moved and not fit.loss < reading.loss - objective.tolerance(reading.loss):
-                confirmed = None
-                break
-            layout.write(trial)
-            confirmed = source.read()
-            confirmed_at = source.caller.calls
-            if self._agrees(objective, Fit(fit.coords, trial[fit.coords], confirmed.loss)):
-                break
+        source, budget = self.source, self.budget
+        misfit, calls = budget.misfits(units), source.caller.calls
+        while (proposal := self._propose(progress, units, point, reading, settings, expired)) is None:
             source.distrust()
+        fit, effort, confirmed = proposal.fit, proposal.effort, proposal.reading
         gain = -math.inf if confirmed is None else reading.loss - confirmed.loss
-        if confirmed is not None and (gain >= 0 or (misfit and self._forced(units, confirmed))):
-            units, point, reading = budget.units(fit.coords), trial, confirmed
-            calls = confirmed_at
-        else:
-            # Rounding the weights lost more than the move gained; new units stay at zero.
-            units, moved = budget.units(fit.coords) if misfit else units, False
-            fit = start
-        # A refit that still gains this much ran out of iterations, and goes on in the next step.
-        moved = moved or misfit or cold or gain > 1e-3 * abs(reading.loss)
+        moved = misfit or progress.stage == Stage.COLD
+        if confirmed is not None and (gain >= 0 or self._forced(units, confirmed)):
+            # A refit that still gains this much ran out of iterations, and has to go on.
+            moved = moved or proposal.moved or gain > 1e-3 * abs(reading.loss)
+            units, point, reading, calls = budget.units(fit.coords), proposal.point, confirmed, proposal.calls
+        elif proposal.moved:
+            # Rounding the weights lost more than the move gained. New units stay at zero.
+            units, self._fit = self._filled(units, fit), None
         progress = self._advanced(progress, moved, effort, settings, expired())
-        if separated or (progress.finished and objective.drifts(fit)):
+        assert self._search is not None
+        if proposal.separated or (progress.finished and self._search.objective.drifts(fit)):
             progress = dataclasses.replace(progress, stage=Stage.SEPARABLE)
         if source.caller.calls != calls:
             # Frameworks log the last call, so it must be one at the accepted point.
-            layout.write(point)
+            self.layout.write(point)
             if isinstance(source, ClosureSource):
                 source.read()
         return progress, units, point, reading
+
+    def _propose(
+        self,
+        progress: Progress,
+        units: Tensor,
+        point: Tensor,
+        reading: Reading,
+        settings: Settings,
+        expired: Callable[[], bool],
+    ) -> _Proposal | None:
+        """Search with the present objective. None if an ordinary call contradicts it."""
+        source, layout = self.source, self.layout
+        objective = source.objective(point, reading)
+        if self._search is None or self._search.objective is not objective:
+            self._search, self._fit = Search(objective, self.budget), None
+        start = self._fit
+        if start is None:
+            coords = self.budget.coords(units)
+            start = Fit(coords, point[coords], reading.loss)
+            if not self._agrees(objective, start):
+                return None
+        # A gradient in half precision is too coarse to rank by.
+        if start.gradient is None and source.caller.eps < 1e-6:
+            start.gradient = reading.gradient
+        cold = progress.stage == Stage.COLD
+        fit, effort = self._search.advance(start, cold, progress.rounds, settings, expired)
+        self._fit, separated = fit, _separated(objective, fit)
+        moved = not torch.equal(fit.coords, start.coords)
+        if not moved and (fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss)):
+            return _Proposal(fit, effort, separated, False, point, None, 0)
+        trial = layout.rounded(layout.spread(fit.coords, fit.values))
+        layout.write(trial)
+        confirmed, calls = source.read(), source.caller.calls
+        if not self._agrees(objective, Fit(fit.coords, trial[fit.coords], confirmed.loss)):
+            return None
+        return _Proposal(fit, effort, separated, moved, trial, confirmed, calls)
+
+    def _filled(self, units: Tensor, fit: Fit) -> Tensor:
+        """`units`, and as many more of the fit's as the budget has room for."""
+        budget = self.budget
+        others = budget.units(fit.coords)
+        others = others[~budget.mask(units)[others]]
+        added = budget.best(others, fit.values.new_zeros(len(others)), budget.room(units))
+        return torch.cat([units, added]).sort().values
 
     def _forced(self, units: Tensor, confirmed: Reading) -> bool:
         """A support over its budget has to shrink, whatever that does to the loss."""

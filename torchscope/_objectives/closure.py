@@ -41,7 +41,7 @@ class ClosureObjective:
         self._hessian: Tensor | None = None
         self._diagonal = self._variances[self._coords]
         self.tolerance = tolerance_for(eps, self.null_loss)
-        self.exact = False
+        self.exact, self.rows = False, 0
 
     def _input_variances(self) -> Tensor:
         """For each weight in a linear layer, the variance of its input; 1 elsewhere."""
@@ -197,8 +197,7 @@ class ClosureObjective:
         return 1
 
     def move_cost(self, live: int) -> float:
-        # The price of a call cannot be known without a clock, which would spoil repeatability.
-        return (100 if self._quadratic else 500) + self._layout.size / 20
+        return (6 if self.exact else 30) * (0.3 + self._layout.size / 1e4)
 
     def drifts(self, fit: Fit) -> bool:
         return False

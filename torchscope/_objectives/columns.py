@@ -76,9 +76,13 @@ class ColumnStore:
 
     def squared_products(self, vector: Tensor, slots: Tensor, again: bool) -> Tensor:
         """This rank's `block[slots] ** 2 @ vector`; `again` says that more such calls will come."""
-        if again and self.block.numel() <= 1 << 21 and 3 * len(slots) >= len(self.block):
+        step = max(1, (1 << 16) // self._design.rows)
+        if 3 * len(slots) < len(self.block):
+            parts = (self.block.index_select(0, part) for part in slots.split(step))
+            return torch.cat([part.square_() @ vector for part in parts])
+        if again and self.block.numel() <= 1 << 21:
             if self._squares is None:
                 self._squares = self.block.square()
             return (self._squares @ vector).index_select(0, slots)
-        parts = slots.split(max(1, (1 << 18) // self._design.rows))
-        return torch.cat([self.block.index_select(0, part).square_() @ vector for part in parts])
+        sums = torch.cat([(part * part) @ vector for part in self.block.split(step)])
+        return sums.index_select(0, slots)

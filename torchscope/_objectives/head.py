@@ -30,7 +30,7 @@ class HeadObjective:
     def __init__(self, problem: HeadProblem, budget: Budget, ranks: Ranks) -> None:
         self._problem, self._budget, self._ranks = problem, budget, ranks
         loss, design = problem.loss, problem.design
-        self._rows = sum(ranks.gather(design.rows))
+        self.rows = sum(ranks.gather(design.rows))
         weights = loss.weights.sum(0)
         self._weights = weights / ranks.sum(weights.sum())
         offset = None
@@ -61,7 +61,7 @@ class HeadObjective:
 
     def _hold(self, fit: Fit) -> tuple[Restricted, Tensor]:
         """The loss on the fit's support, and its values for the centred columns."""
-        self._store.load(self._view.column_of[fit.coords].unique())
+        self._store.load(self._view.columns(fit.coords))
         return self._restrict(fit.coords), self._view.centre(fit, self._store).values
 
     def loss_at(self, fit: Fit) -> float:
@@ -95,7 +95,7 @@ class HeadObjective:
 
     def scores(self, fit: Fit) -> Tensor:
         problem, view = self._problem, self._view
-        stride = sample_stride(self._rows, len(fit.coords) // problem.outputs)
+        stride = sample_stride(self.rows, len(fit.coords) // problem.outputs)
         if self._screen is None or self._screen.stride != stride:
             self._screen = Screen(problem.design, self._weights, self._ranks, self._centred, stride)
         weight, bias = view.split(self.gradient(fit))
@@ -105,7 +105,7 @@ class HeadObjective:
         totals = self._ranks.sum(self._shared.loss.curvature(restricted.predictor(point))[1].sum(1))
         variances = self._screen.variances
         if restricted.all_shared:
-            columns = view.column_of[fit.coords].unique()
+            columns = view.columns(fit.coords)
             if self._centred:
                 columns = columns[columns < problem.design.width]
             variances = self._screen.unexplained(self._store.block[self._store.slot_of[columns]])
@@ -115,15 +115,15 @@ class HeadObjective:
 
     def capacity(self, live: int) -> int:
         outputs, size = self._problem.outputs, self._budget.layout.size
-        if self._rows * size <= _SMALL * min(outputs, 2) and size <= 1 << 14:
+        if self.rows * size <= _SMALL * min(outputs, 2) and size <= 1 << 14:
             return size
         each = live // outputs
         if outputs > 1:
             return outputs * max(32, 2 * each)
-        return max(2 * each, min(max(32, _SMALL // self._rows), 256))
+        return max(2 * each, min(max(32, _SMALL // self.rows), 256))
 
     def focus(self, fit: Fit, coords: Tensor) -> None:
-        self._store.load(self._view.column_of[coords].unique())
+        self._store.load(self._view.columns(coords))
         self._model.focus(coords)
 
     def refit(self, start: Fit, supports: Supports, beat: float | None = None) -> Fit:
@@ -209,15 +209,16 @@ class HeadObjective:
     def batch_size(self, live: int) -> int:
         if not self._newton_suits(live):
             return 1
-        return max(1, min(32, (1 << 18) // (self._rows * (live + 8))))
+        return max(1, min(32, (1 << 18) // (self.rows * (live + 8))))
 
     def move_cost(self, live: int) -> float:
         outputs = self._problem.outputs
         each, width = live / outputs, self._model.size / outputs
-        model = outputs * (width * (each + 8) * (self._rows + 40) / 1e6 + 5)
+        model = outputs * (0.7 + 3e-8 * width * (each + 30) * (self.rows + 200))
+        iterations = 2 if self.exact else 15
         if self._newton_suits(live):
-            return model + 30 + 10 * self._rows * (each**2 + 200) / 1e6
-        return model + 300 + 100 * outputs * self._rows * (each + 100) / 1e6
+            return model + iterations * (0.2 + 4e-8 * self.rows * (each**2 + 50 * each + 400))
+        return model + 2 * iterations * (0.25 + 5e-8 * outputs * self.rows * (each + 100))
 
     def drifts(self, fit: Fit) -> bool:
         if not self._shared.loss.saturates or self._problem.l2 or not len(fit.coords):

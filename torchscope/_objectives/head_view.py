@@ -32,6 +32,11 @@ class HeadView:
         )
         self._bias_coords = each_output + (self._bias.start if self._bias else 0)
 
+    def columns(self, coords: Tensor) -> Tensor:
+        """The distinct columns of sorted coordinates, sorted."""
+        columns = self.column_of.index_select(0, coords)
+        return columns if self._shape[0] == 1 and not self._weight.start else columns.unique()
+
     def split(self, flat: Tensor) -> tuple[Tensor, Tensor]:
         """Views of the (k, p) weight and the (k,) bias; zeros if there is no trainable bias."""
         bias = flat.new_zeros(self._shape[0]) if self._bias is None else flat[self._bias]

@@ -79,6 +79,8 @@ class Objective(Protocol):
     tolerance: Tolerance
     #: Is the model the loss itself?
     exact: bool
+    #: How many rows the loss averages over; 0 if that is unknown.
+    rows: int
     #: The loss with all coordinates at zero.
     null_loss: float
 
@@ -110,7 +112,10 @@ class Objective(Protocol):
         """How many supports cost little more to refit together than one."""
 
     def move_cost(self, live: int) -> float:
-        """The rough price of one model and one refit, in millions of multiply-adds."""
+        """The effort of one model and a few refits, in roughly the milliseconds of a CPU.
+
+        It is a formula and not a clock, so that searches are repeatable.
+        """
 
     def drifts(self, fit: Fit) -> bool:
         """Would the loss go on falling as some weights grow without end?"""

@@ -8,16 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from .._budget import Budget
-from .._objectives.protocol import Fit, Objective
+from .._objectives.protocol import Fit, Objective, Quadratic
 from . import paper
+from .forward import forward_selection
 from .survey import Survey
 from .walk import KNOBS, Walk
 
 # Beyond this many live coordinates, moves in bulk beat a walk of single exchanges.
 _MAX_WALK = 256
-# Moves in one step. Further ones are better made from a fresh working set.
+# Moves in one descent. Further ones are better made from a fresh working set.
 _MAX_MOVES = 12
 
 
@@ -28,139 +30,201 @@ class Settings:
     seed: int
 
 
-class Search:
-    def __init__(
-        self, objective: Objective, budget: Budget, settings: Settings, expired: Callable[[], bool]
-    ) -> None:
-        self._objective, self._budget, self._settings = objective, budget, settings
-        self._expired = expired
-        self._cached: tuple[Fit, Walk | Survey] | None = None
-        self._spent = 0.0
+@dataclass
+class _Place:
+    """A fit and the moves from it, valid in one working set."""
 
-    def advance(self, point: Fit, cold: bool, kicks_made: int) -> tuple[Fit, float | None]:
-        """One iteration from `point`. Returns the new fit and, if the descent was stuck, the
-        effort that went into kicks. A cold iteration only finds the starting support."""
-        objective, budget = self._objective, self._budget
-        objective.focus(point, point.coords)
-        start = objective.refit(point, point.coords[None])
+    fit: Fit
+    moves: Walk | Survey
+    stuck: bool = False
+
+
+class Search:
+    """Lives as long as its objective, so that a step can go on where the last one stopped."""
+
+    def __init__(self, objective: Objective, budget: Budget) -> None:
+        self.objective, self._budget = objective, budget
+        self._settings = Settings("swap", None, 0)
+        self._expired: Callable[[], bool] = bool
+        self._working_set = budget.free[:0]
+        self._place: _Place | None = None
+        self._latest: Fit | None = None
+        self._effort = 0.0
+
+    def advance(
+        self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
+    ) -> tuple[Fit, float | None]:
+        """One iteration from `point`; a cold one only finds the starting support.
+
+        Returns the new fit and, if no move was left, the effort that then went into kicks, as a
+        share of all that is allowed. `rounds` counts the earlier iterations that got so far.
+        """
+        objective, budget = self.objective, self._budget
+        if settings != self._settings:
+            self._place = None
+        self._settings, self._expired = settings, expired
+        start = point if point is self._latest else self._settle(point)
         if not math.isfinite(start.loss):
-            return point, 0.0
-        if point.loss - start.loss <= 1e-6 * abs(start.loss):
-            start.gradient = point.gradient
-        misfit = bool(budget.room(budget.units(start.coords)).any())
-        fit, effort = start, None
-        if self._settings.search == "paper":
+            return point, 1.0
+        fit, effort, misfit = start, None, self._misfit(start)
+        if settings.search == "paper":
             if misfit:
                 fit = paper.resize(objective, budget, start)
             elif not cold:
-                fit = paper.splice(objective, budget, start, self._settings.max_swap, self._expired)
+                fit = paper.splice(objective, budget, start, settings.max_swap, expired)
                 effort = 0.0 if fit is start else None
         elif misfit or not cold:
             self._focus(start)
-            fit = self._resize(start) if misfit else start
+            while self._misfit(fit):
+                fit = self._refit(fit, self._resized(fit))
             if not cold:
                 fit = self._descend(fit)
             if fit is start:
-                fit, effort = self._escape(start, kicks_made), self._spent
-        return (objective.polish(fit) if math.isfinite(fit.loss) else fit), effort
+                fit, effort = self._escape(start, rounds)
+        if fit is not point and math.isfinite(fit.loss):
+            fit = objective.polish(fit)
+        self._latest = fit
+        return fit, effort
 
-    def _focus(self, fit: Fit) -> None:
-        objective, budget = self._objective, self._budget
-        units = budget.units(fit.coords)
-        live = len(budget.free) + round(budget.size * budget.width)
-        wanted = max(4, math.ceil(objective.capacity(live) / budget.width / max(len(budget.quota), 1)))
-        others = (~budget.mask(units)).nonzero()[:, 0]
-        if wanted < len(others):
-            counts = wanted + budget.room(units).clamp_min(0)
-            others = budget.best(others, budget.totals(objective.scores(fit))[others], counts)
-        objective.focus(fit, budget.coords(torch.cat([units, others])))
-
-    def _moves(self, fit: Fit) -> Walk | Survey:
-        if self._cached is None or self._cached[0] is not fit:
-            objective, budget, max_swap = self._objective, self._budget, self._settings.max_swap
-            blocks, least = objective.model(fit), objective.tolerance(fit.loss)
-            size = max(len(fit.coords), budget.size)
-            if len(blocks) == budget.width == 1 and blocks[0].rows and size <= _MAX_WALK:
-                moves: Walk | Survey = Walk(blocks[0], budget, objective.exact, least, max_swap)
-            else:
-                moves = Survey(blocks, budget, budget.units(fit.coords), least, max_swap)
-            self._cached = fit, moves
-            self._spent += objective.move_cost(len(fit.coords))
-        return self._cached[1]
-
-    def _refit(self, fit: Fit, units: torch.Tensor) -> Fit:
-        return self._objective.refit(fit, self._budget.supports(units[None]))
-
-    def _resize(self, fit: Fit) -> Fit:
-        while self._budget.room(self._budget.units(fit.coords)).any():
-            fit = self._refit(fit, self._moves(fit).resized())
+    def _settle(self, point: Fit) -> Fit:
+        """Refit weights that were rounded, pruned or fitted to other data."""
+        self._place, self._working_set = None, point.coords
+        self.objective.focus(point, point.coords)
+        fit = self.objective.refit(point, point.coords[None])
+        if point.loss - fit.loss <= 1e-6 * abs(fit.loss):
+            fit.gradient = point.gradient
         return fit
 
+    def _misfit(self, fit: Fit) -> bool:
+        return self._budget.misfits(self._budget.units(fit.coords))
+
+    def _focus(self, fit: Fit) -> None:
+        objective, budget = self.objective, self._budget
+        live = len(budget.free) + round(budget.size * budget.width)
+        capacity = objective.capacity(live)
+        if capacity >= budget.layout.size:
+            coords = torch.arange(budget.layout.size, device=budget.layout.device)
+        else:
+            units = budget.units(fit.coords)
+            others = (~budget.mask(units)).nonzero()[:, 0]
+            wanted = max(4, math.ceil(capacity / budget.width / max(len(budget.quota), 1)))
+            if wanted < len(others):
+                counts = wanted + budget.room(units).clamp_min(0)
+                others = budget.best(others, budget.totals(objective.scores(fit))[others], counts)
+            coords = budget.coords(torch.cat([units, others]))
+        if not torch.equal(coords, self._working_set):
+            self._place, self._working_set = None, coords
+        objective.focus(fit, coords)
+
+    def _one_table(self, blocks: list[Quadratic]) -> bool:
+        return len(blocks) == self._budget.width == 1 and blocks[0].rows is not None
+
+    def _moves(self, fit: Fit, blocks: list[Quadratic]) -> Walk | Survey:
+        objective, budget, max_swap = self.objective, self._budget, self._settings.max_swap
+        least = objective.tolerance(fit.loss)
+        if self._one_table(blocks) and len(fit.coords) <= _MAX_WALK:
+            return Walk(blocks[0], budget, objective.exact, least, max_swap)
+        return Survey(blocks, budget, budget.units(fit.coords), objective.exact, least, max_swap)
+
+    def _at(self, fit: Fit) -> _Place:
+        if self._place is None or self._place.fit is not fit:
+            self._place = _Place(fit, self._moves(fit, self.objective.model(fit)))
+        return self._place
+
+    def _refit(self, fit: Fit, units: Tensor) -> Fit:
+        return self.objective.refit(fit, self._budget.supports(units[None]))
+
+    def _resized(self, fit: Fit) -> Tensor:
+        budget, blocks = self._budget, self.objective.model(fit)
+        units = budget.units(fit.coords)
+        room = budget.room(units)
+        if self._one_table(blocks) and room.min() >= 0:
+            return torch.cat([units, forward_selection(blocks[0], budget, room)])
+        return self._moves(fit, blocks).resized(room)
+
     def _unbeatable(self, fit: Fit) -> bool:
-        tolerance = self._objective.tolerance
+        tolerance = self.objective.tolerance
         nothing_to_choose = self._budget.size in (0, len(self._budget.names))
-        return nothing_to_choose or fit.loss <= tolerance.floor or 0 <= fit.loss <= tolerance.absolute
+        perfect = fit.loss <= tolerance.floor or 0 <= fit.loss <= tolerance.absolute
+        return nothing_to_choose or perfect or not math.isfinite(fit.loss)
 
     def _descend(self, fit: Fit, known: Fit | None = None) -> Fit:
         """Take improving moves until there is none, or the way leads back to `known`."""
         for _ in range(_MAX_MOVES):
             if known is not None and torch.equal(fit.coords, known.coords):
                 return known
-            better = None if self._unbeatable(fit) else self._improve(fit)
+            better = None if self._unbeatable(fit) else self._improve(self._at(fit))
             if better is None:
                 break
             fit = better
         return fit
 
-    def _improve(self, fit: Fit) -> Fit | None:
-        objective = self._objective
+    def _improve(self, place: _Place) -> Fit | None:
+        objective, fit = self.objective, place.fit
+        if place.stuck:
+            return None
+        self._effort += objective.move_cost(len(fit.coords))
         target = fit.loss - objective.tolerance(fit.loss)
         batch = objective.batch_size(len(fit.coords))
-        for candidates in self._moves(fit).proposals(max(batch, KNOBS.get("tries", 8))):
+        for candidates in place.moves.proposals(max(batch, KNOBS.get("tries", 6))):
             for rivals in candidates.split(batch) if len(candidates) else ():
                 if self._expired():
                     return None
                 trial = objective.refit(fit, self._budget.supports(rivals), target)
                 if trial.loss < target:
                     return trial
+        place.stuck = True
         return None
 
-    def _escape(self, best: Fit, kicks_made: int) -> Fit:
+    def _well_posed(self, fit: Fit) -> bool:
+        """Many rows and little collinearity: the case of the paper's theory, where a descent is
+        all it takes."""
+        needed = 1.5 * self._budget.size * math.log(len(self._budget.names))
+        if self.objective.rows < max(needed, 200):
+            return False
+        return self._at(fit).moves.inflation() < KNOBS.get("vif", 5)
+
+    def _escape(self, best: Fit, rounds: int) -> tuple[Fit, float]:
         """Look for a better local minimum, by kicks that are each followed by a descent."""
+        objective, size = self.objective, self._budget.size
         if self._unbeatable(best):
-            return best
-        rng = random.Random(f"{self._settings.seed}/{kicks_made}")
-        thorough = self._settings.search == "thorough" and kicks_made >= KNOBS.get("after", 1)
-        current, size = best, self._budget.size
-        if thorough and kicks_made % KNOBS.get("restart", 2):
+            return best, 1.0
+        cost = objective.move_cost(len(best.coords))
+        restart = self._settings.search == "thorough" and rounds > 0
+        allowance, patience = KNOBS.get("quick", 40), KNOBS.get("qp", 12)
+        if restart:
+            allowance, patience = max(KNOBS.get("chain", 100), 20 * cost), KNOBS.get("cp", 30)
+        elif 2 * cost > allowance or self._well_posed(best):
+            return best, 0.0
+        rng = random.Random(f"{self._settings.seed}/{rounds}")
+        current, failures, self._effort = best, 0, 0.0
+        if restart and rounds % KNOBS.get("restart", 2):
             current = self._kick(best, rng, rng.randint((size + 1) // 2, size), math.inf) or best
-        allowance = KNOBS.get("chain", 2000) if thorough else KNOBS.get("quick", 300)
-        failures = 0
-        while self._spent < allowance and failures < (KNOBS.get("cp", 30) if thorough else KNOBS.get("qp", 10)) and not self._expired():
-            target = current.loss - self._objective.tolerance(current.loss)
-            trial = self._kick(current, rng, rng.randint(min(2, size), min(size, KNOBS.get("size", 5))) if size > 2 else rng.randint(1, size), target)
-            failures = 0 if trial else failures + 1
-            current = trial or current
-            if self._unbeatable(current):
+        while self._effort < allowance and failures < patience:
+            if self._unbeatable(current) or self._expired():
                 break
-        return current if current.loss < best.loss - self._objective.tolerance(best.loss) else best
+            target = current.loss - objective.tolerance(current.loss)
+            kick = rng.randint(1 + (size > 2), min(size, KNOBS.get("size", 5)))
+            trial = self._kick(current, rng, kick, target)
+            current, failures = (current, failures + 1) if trial is None else (trial, 0)
+        improved = current.loss < best.loss - objective.tolerance(best.loss)
+        return current if improved else best, self._effort / max(KNOBS.get("total", 2000), 200 * cost)
 
     def _kick(self, fit: Fit, rng: random.Random, size: int, target: float) -> Fit | None:
         """The local minimum that a kick leads to, if its loss is below `target`."""
-        moves = self._moves(fit)
-        units, change = moves.kicked(rng, size)
-        self._spent += size * (3 + self._budget.size * moves._tableau._width / 1e4) if isinstance(moves, Walk) else 0
-        if self._objective.exact and not fit.loss + change < target:
+        place = self._at(fit)
+        units, change, effort = place.moves.kicked(rng, size)
+        self._effort += effort
+        if self.objective.exact and not fit.loss + change < target:
             return None
-        trial = self._refit(fit, units)
-        if math.isfinite(trial.loss):
-            trial = self._descend(trial, known=fit)
+        self._effort += self.objective.move_cost(len(fit.coords)) / 2
+        trial = self._descend(self._refit(fit, units), known=fit)
         if trial.loss < target:
             return trial
-        self._cached = fit, moves
+        self._place = place
         return None
 
 
 def finished(settings: Settings, stalled: int, effort: float) -> bool:
     """Is the search over, after `stalled` fruitless rounds in a row and `effort` in all?"""
-    return settings.search != "thorough" or stalled >= KNOBS.get("stall", 40) or effort >= KNOBS.get("total", 60000)
+    return settings.search != "thorough" or stalled >= KNOBS.get("stall", 24) or effort >= 1

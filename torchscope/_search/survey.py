@@ -28,12 +28,15 @@ class Survey:
         blocks: list[Quadratic],
         budget: Budget,
         units: Tensor,
+        exact: bool,
         least: float,
         max_swap: int | None,
     ) -> None:
         self._budget, self._units, self._least = budget, units, least
         self._max_swap = max_swap or budget.size
         self._prices = [block_prices(block, budget) for block in blocks]
+        #: Is a single exchange's profit known for certain?
+        self._certain = exact and all(prices.synergy is not None for prices in self._prices)
         self._leaving, self._costs = self._total([(p.leaving, p.costs) for p in self._prices])
         movable = ~budget.kept[self._leaving]
         self._leaving, self._costs = self._leaving[movable], self._costs[movable]
@@ -45,9 +48,13 @@ class Survey:
         prices = torch.cat([prices for _, prices in parts]).nan_to_num(0.0)
         return units, prices.new_zeros(len(units)).index_add_(0, owners, prices)
 
-    def resized(self) -> Tensor:
+    def inflation(self) -> float:
+        """Collinearity is not measured here, so it has to be assumed."""
+        return math.inf
+
+    def resized(self, room: Tensor) -> Tensor:
         """A support part of the way to full. Prices change on the way, so it takes several."""
-        budget, room = self._budget, self._budget.room(self._units)
+        budget = self._budget
         stride = (room.abs() + 2) // 3
         dropped = budget.best(self._leaving, -self._costs, stride * (room < 0))
         added = budget.best(self._entering, self._gains, stride * (room > 0))
@@ -71,7 +78,7 @@ class Survey:
                     yield exchanged(self._units, out[:count], into[:count])[None]
         profits, columns = profits.topk(min(profits.shape[1], max(4, tries // len(leaving) + 1)))
         best, order = profits.view(-1).sort(descending=True, stable=True)
-        order = order[:tries][best[:tries] > -math.inf]
+        order = order[:tries][best[:tries] > (self._least if self._certain else -math.inf)]
         rows = order // columns.shape[1]
         supports = self._units.repeat(len(order), 1)
         slots = torch.searchsorted(self._units, leaving[rows])
@@ -126,8 +133,11 @@ class Survey:
         row, column = valid.nonzero().unbind(1)
         profits[rows[row], columns[column]] += prices.synergy[row, column].nan_to_num(0.0)
 
-    def kicked(self, rng: random.Random, size: int) -> tuple[Tensor, float]:
-        """Exchange up to `size` random units for others, promising ones more often."""
+    def kicked(self, rng: random.Random, size: int) -> tuple[Tensor, float, float]:
+        """Exchange up to `size` random units for others, promising ones more often.
+
+        Returns the support, a lower bound on the change of the loss, and the effort.
+        """
         budget = self._budget
         offered = budget.pool_of[self._entering].bincount(minlength=len(budget.quota))
         movable = self._leaving[self._costs.argsort(stable=True)]
@@ -137,4 +147,4 @@ class Survey:
         by_gain = self._entering[self._gains.argsort(descending=True, stable=True)]
         odds = draws * (budget.ranks(by_gain, torch.zeros_like(draws)) + 1)
         out, into, _ = budget.pair(leaving, torch.zeros_like(leaving), by_gain, -odds)
-        return exchanged(self._units, leaving[out], by_gain[into]), -math.inf
+        return exchanged(self._units, leaving[out], by_gain[into]), -math.inf, 0.3

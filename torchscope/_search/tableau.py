@@ -22,6 +22,8 @@ from .._budget import Budget
 from .._objectives.protocol import Quadratic
 from .._solvers.common import positive, robust_cholesky
 
+KNOBS = {}
+
 
 class Factored(NamedTuple):
     active: Tensor
@@ -57,35 +59,35 @@ def factored(model: Quadratic) -> Factored:
 class Tableau:
     """For units of one coordinate. Active coordinates sit in slots; an empty slot is all zero."""
 
-    def __init__(self, model: Quadratic, budget: Budget, spare: int = 0) -> None:
+    def __init__(self, model: Quadratic, budget: Budget) -> None:
         assert model.rows is not None
         self._rows = model.rows
         parts = factored(model)
-        size, self._width = len(parts.active), len(model.coords)
+        self._width = len(model.coords)
         self._diagonal, self._floor = parts.diagonal, parts.floor
         # [T | C | w] side by side, so that one update serves all three.
-        self._table = parts.diagonal.new_zeros(size + spare, self._width + size + spare + 1)
+        values = model.values.index_select(0, parts.active)[:, None]
+        self._table = torch.cat([parts.regression, parts.inverse, values], 1)
         self._bind()
-        self._regression[:size], self._inverse[:size, :size] = parts.regression, parts.inverse
-        self._values[:size] = model.values[parts.active]
         self._gradient = model.gradient.to(parts.diagonal.dtype).masked_fill(model.live, 0.0)
         self._residual = parts.diagonal - parts.whitened.square().sum(0)
         #: The position in the model of each slot's coordinate; -1 for an empty slot.
-        self.slots: list[int] = parts.active.tolist() + [-1] * spare
-        self._positions = torch.cat([parts.active, parts.active.new_zeros(spare)])
+        self.slots: list[int] = parts.active.tolist()
+        self._positions = parts.active
         #: The model's loss, relative to the fit that it was built at.
         self.change = 0.0
         self.units = budget.unit_of[model.coords]
-        locked = (self.units < 0) | budget.kept[self.units]
+        units = self.units.index_select(0, parts.active)
         # Infinite where a coordinate cannot enter, or a slot cannot be emptied.
         self._no_entry = torch.zeros_like(self._residual).masked_fill_(model.live, math.inf)
-        self._no_exit = torch.full_like(self._values, math.inf)
-        self._no_exit[:size].masked_fill_(~locked[parts.active], 0.0)
+        self._no_exit = torch.zeros_like(self._values)
+        self._no_exit.masked_fill_((units < 0) | budget.kept[units], math.inf)
         self.pools = budget.pool_of[self.units] if len(budget.quota) > 1 else None
+        self._tiny = torch.finfo(values.dtype).tiny ** 0.5
         self._signs = None
         if budget.box is not None:
             box = budget.box[model.coords]
-            self._signs = (-box.high.sign() * 1e30, -box.low.sign() * 1e30)
+            self._signs = (torch.where(box.high > 0, -math.inf, box.high), torch.where(box.low < 0, math.inf, box.low))
 
     def _bind(self) -> None:
         self._regression = self._table[:, : self._width]
@@ -104,6 +106,11 @@ class Tableau:
         units = self.units[[position for position in self.slots if position >= 0]]
         return units[units >= 0]
 
+    def inflation(self) -> float:
+        """The largest variance inflation of any coordinate, given the other active ones."""
+        idle = self._diagonal / (self._residual.maximum(self._floor) + self._no_entry)
+        return float(torch.cat([idle, self._pivots * self._diagonal[self._positions]]).max())
+
     def _usable(self, gradient: Tensor) -> Tensor:
         return gradient if self._signs is None else gradient.clamp(*self._signs)
 
@@ -114,11 +121,11 @@ class Tableau:
 
     def costs(self) -> Tensor:
         """Twice the cost of emptying each slot; inf where that is not allowed."""
-        return self._values.square().div_(self._pivots.clamp_min(1e-30)) + self._no_exit
+        return self._values.square().div_(self._pivots.clamp_min(self._tiny)) + self._no_exit
 
     def exchange_gains(self, banned: list[int] | None = None) -> Tensor:
         """Twice the gain of adding each coordinate after emptying each slot; 0 if not allowed."""
-        scale = self._pivots.clamp_min(1e-30).rsqrt_()
+        scale = self._pivots.clamp_min(self._tiny).rsqrt_()
         shifts = self._regression * scale[:, None]
         gradients = torch.addcmul(self._gradient, shifts, (self._values * scale)[:, None], value=-1)
         residual = self._residual.maximum(self._floor).add_(self._no_entry)
@@ -131,8 +138,8 @@ class Tableau:
 
     def drop(self, slot: int) -> None:
         row = self._table[slot].clone()
-        pivot, value = torch.stack([row[self._width + slot], row[-1]]).tolist()
-        pivot = max(pivot, 1e-30)
+        tail = row[self._width :].tolist()
+        pivot, value = max(tail[slot], self._tiny), tail[-1]
         shift = row[: self._width]
         self._table.addr_(row[self._width : -1], row, alpha=-1 / pivot)
         self._table[slot].zero_()
@@ -146,7 +153,7 @@ class Tableau:
         slot = self.slots.index(-1)
         row = self._rows.one(position)
         shift = torch.addmv(row, self._regression.T, row.index_select(0, self._positions), alpha=-1)
-        known = torch.stack([self._residual[position], self._floor[position], self._gradient[position]])
+        known = torch.stack([self._residual, self._floor, self._gradient])[:, position]
         residual, floor, gradient = known.tolist()
         pivot = max(residual, floor)
         shift[position] = pivot

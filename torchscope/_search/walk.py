@@ -11,9 +11,7 @@ from torch import Tensor
 
 from .._budget import Budget
 from .._objectives.protocol import Quadratic
-from .tableau import Tableau
-
-KNOBS = {}
+from .tableau import KNOBS, Tableau
 
 
 class Walk:
@@ -22,24 +20,27 @@ class Walk:
     ) -> None:
         """`least` is the smallest gain worth a move."""
         self._budget, self._exact, self._least = budget, exact, least
-        self._room = budget.room(budget.units(model.coords[model.live])).tolist()
-        self._tableau = Tableau(model, budget, spare=sum(max(room, 0) for room in self._room))
+        self._tableau = Tableau(model, budget)
+        # The effort of one exchange; see `Objective.move_cost`.
+        self._cost = 0.2 + 3e-6 * len(model.coords) * (budget.size + 4)
         self._pool_of = None if self._tableau.pools is None else self._tableau.pools.tolist()
         self._max_swap = max_swap or 4 * budget.size + 8
 
     def _pool(self, position: int) -> int:
         return 0 if self._pool_of is None else self._pool_of[position]
 
-    def resized(self) -> Tensor:
-        """A full support, by backward elimination and forward selection."""
-        tableau, room = self._tableau.copy(), list(self._room)
+    def inflation(self) -> float:
+        return self._tableau.inflation()
+
+    def resized(self, excess: Tensor) -> Tensor:
+        """The support after backward elimination in the pools whose `excess` is negative."""
+        tableau, room = self._tableau.copy(), excess.tolist()
         while min(room) < 0:
             costs = tableau.costs().nan_to_num(0.0, math.inf).tolist()
             over = [s for s, at in enumerate(tableau.slots) if at >= 0 and room[self._pool(at)] < 0]
             slot = min(over, key=costs.__getitem__)
             room[self._pool(tableau.slots[slot])] += 1
             tableau.drop(slot)
-        self._fill(tableau, room)
         return tableau.support()
 
     def _gains(self, tableau: Tableau, room: list[int], banned: list[int]) -> Tensor:
@@ -50,12 +51,6 @@ class Walk:
         if tableau.pools is not None:
             gains.masked_fill_(tableau.pools.new_tensor(room)[tableau.pools] <= 0, -math.inf)
         return gains
-
-    def _fill(self, tableau: Tableau, room: list[int], banned: list[int] | None = None) -> None:
-        for _ in range(sum(room)):
-            position = int(self._gains(tableau, room, banned or []).argmax())
-            room[self._pool(position)] -= 1
-            tableau.add(position)
 
     def _exchange(self, tableau: Tableau, banned: list[int] | None = None) -> bool:
         """Make the best single exchange, if it gains anything."""
@@ -98,31 +93,35 @@ class Walk:
         supports.scatter_(1, (order // partners)[:, None], tableau.units[positions.view(-1)[order, None]])
         return supports[:, units >= 0]
 
-    def kicked(self, rng: random.Random, size: int) -> tuple[Tensor, float]:
-        """Replace up to `size` units, and walk downhill. Returns the support and its change.
+    def kicked(self, rng: random.Random, size: int) -> tuple[Tensor, float, float]:
+        """Replace up to `size` units, and walk downhill. Returns the support, the change of the
+        model's loss, and the effort.
 
         Choices are by rank, not by index, so that the order of the columns does not matter.
         """
         tableau = self._tableau.copy()
         costs = tableau.costs().tolist()
         movable = sorted((s for s, c in enumerate(costs) if c < math.inf), key=costs.__getitem__)
-        room, banned = [0] * len(self._room), []
+        room, banned = [0] * len(self._budget.quota), []
         for slot in rng.sample(movable, min(size, len(movable))):
             banned.append(tableau.slots[slot])
             room[self._pool(banned[-1])] += 1
             tableau.drop(slot)
-        if banned and rng.random() < KNOBS.get("wild", 0.5):
-            for _ in range(rng.randint(1, len(banned))):
-                gains = self._gains(tableau, room, banned)
-                offered = int((gains > 0).sum())
-                rank = int((offered + 1) ** rng.random()) if offered else 1
+        wild = rng.randint(1, size) if rng.random() < KNOBS.get("wild", 0.5) else 0
+        for turn in range(len(banned)):
+            gains = self._gains(tableau, room, banned)
+            if turn < wild:
+                # Log-uniform in rank: usually a good unit, now and then any.
+                rank = int((int((gains > 0).sum()) + 1) ** rng.random())
                 position = int(gains.topk(rank).indices[-1])
-                room[self._pool(position)] -= 1
-                tableau.add(position)
-        self._fill(tableau, room, banned)
-        if self._exact or KNOBS.get("walk", 1):
-            for ban in (banned, None) if self._exact else (banned,):
-                for _ in range(4 * len(movable) if self._exact else KNOBS.get("walk", 1) * size):
-                    if not self._exchange(tableau, ban):
-                        break
-        return tableau.support(), tableau.change
+            else:
+                position = int(gains.argmax())
+            room[self._pool(position)] -= 1
+            tableau.add(position)
+        tried = 0
+        for ban in (banned, None) if self._exact else (banned,):
+            for _ in range(4 * len(movable) if self._exact else KNOBS.get("walk", 1) * size):
+                tried += 1
+                if not self._exchange(tableau, ban):
+                    break
+        return tableau.support(), tableau.change, self._cost * (tried + len(banned))
