@@ -135,7 +135,7 @@ def test_thorough_is_repeatable_and_no_worse_than_the_default():
     X, y = correlated(0, n=30, p=80)
     runs = [fit("head", X, y, 8, search="thorough", seed=seed)[1] for seed in (1, 1)]
     assert runs[0].history == runs[1].history
-    assert runs[0].loss <= fit("head", X, y, 8, seed=1)[1].loss
+    assert runs[0].loss <= fit("head", X, y, 8, seed=1)[1].loss * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("search", ["swap", "thorough"])

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 
+_NO_FLOAT64 = {"mps"}
+
+
 def widest_dtype(device: torch.device) -> torch.dtype:
-    """The dtype of the small systems. MPS has no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    """The dtype of the small systems."""
+    return torch.float32 if device.type in _NO_FLOAT64 else torch.float64
 
 
 def _signature(params: list[Tensor]) -> list[tuple[object, ...]]:

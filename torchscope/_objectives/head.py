@@ -17,7 +17,7 @@ from .head_model import HeadModel
 from .head_view import HeadView
 from .problem import HeadProblem
 from .protocol import Fit, Quadratic, Supports, spread_over, tolerance_for
-from .restricted import MAX_DENSE, Restricted, Rivals, Shared
+from .restricted import Restricted, Rivals, Shared, hessian_fits
 from .screening import Screen, sample_stride
 
 # Up to this many entries, X is small enough for every column to be in the working set.
@@ -151,7 +151,7 @@ class HeadObjective:
 
     def _newton_suits(self, live: int) -> bool:
         single = self._problem.outputs == 1 and self._shared.loss.exact_curvature
-        return single and 0 < live <= MAX_DENSE
+        return single and live > 0 and hessian_fits(live)
 
     def _newton(self, start: Fit, supports: Tensor, beat: float | None) -> Fit:
         store, box = self._store, self._budget.box

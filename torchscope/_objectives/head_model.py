@@ -9,7 +9,7 @@ from .._solvers.common import jitter_for
 from .columns import ColumnStore
 from .head_view import HeadView
 from .protocol import Fit, HessianRows, Quadratic, spread_over
-from .restricted import MAX_DENSE, Shared
+from .restricted import Shared, hessian_fits
 
 
 class HeadModel:
@@ -55,7 +55,7 @@ class HeadModel:
         diagonal, rows = self._fixed.get(output) or self._curvature(coords, curvature)
         if self._shared.loss.quadratic:
             self._fixed[output] = diagonal, rows
-        dense = len(fit.coords) <= MAX_DENSE or int(live.sum()) <= MAX_DENSE
+        dense = hessian_fits(len(fit.coords)) or hessian_fits(int(live.sum()))
         jitter = jitter_for(store.block.dtype)
         return Quadratic(coords, live, values, gradient, diagonal, rows if dense else None, jitter)
 

@@ -12,8 +12,12 @@ from .._ranks import Ranks
 from .._solvers.common import cholesky_apply, jitter_for, positive, robust_cholesky
 from .._solvers.lbfgs import Precondition
 
-#: The most live coordinates of one output for which a Hessian is formed.
-MAX_DENSE = 2048
+_MAX_DENSE = 2048
+
+
+def hessian_fits(live: int) -> bool:
+    """Is a Hessian formed for an output with this many live coordinates?"""
+    return live <= _MAX_DENSE
 
 
 @dataclass(frozen=True)
@@ -126,7 +130,7 @@ class Restricted:
     def preconditioner(self, point: Tensor, balance: bool) -> Precondition:
         """The inverse of the Hessian's blocks at `point`, or of its diagonal if they are huge."""
         _, curvature = self._shared.loss.curvature(self.predictor(point))
-        if self._depth > MAX_DENSE:
+        if not hessian_fits(self._depth):
             pairs = zip(self._slots, curvature, strict=True)
             table = torch.stack([self._block[slots].square_() @ row for slots, row in pairs])
             diagonal = positive(self._shared.ranks.sum(table).view(-1)[self._cells] + self._ridge)

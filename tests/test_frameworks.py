@@ -1,0 +1,169 @@
+"""Lightning, skorch, accelerate, torch.compile and autocast, against the real packages."""
+
+import accelerate
+import lightning
+import pytest
+import skorch
+import torch
+import torch.nn.functional as F
+from pytest import approx
+from sklearn.model_selection import GridSearchCV
+from support import BEST, build, linear, problem_b, run
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchscope import HeadLoss, SpliceOptimizer
+
+X, y = (torch.tensor(array).float() for array in problem_b())
+SUPPORT = [1, 4, 6]
+
+
+class Probe(lightning.LightningModule):
+    def __init__(self, skip=False):
+        super().__init__()
+        self.head, self.skip = torch.nn.Linear(8, 1), skip
+
+    def training_step(self, batch, _):
+        loss = F.mse_loss(self.head(batch[0])[:, 0], batch[1])
+        self.log("loss", loss)
+        return None if self.skip else loss
+
+    def configure_optimizers(self):
+        return SpliceOptimizer(self.head, 3, start=[0, 2, 3])
+
+
+def train(model, epochs, batch_size=40, checkpoint=None, **options):
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+    trainer = lightning.Trainer(max_epochs=epochs, enable_checkpointing=False, devices=1, **quiet, **options)
+    loader = DataLoader(TensorDataset(X, y), batch_size=batch_size, shuffle=True)
+    trainer.fit(model, loader, ckpt_path=checkpoint)
+    return trainer
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
+def test_lightning(precision):
+    trainer = train(Probe(), 6, precision=precision)
+    assert trainer.optimizers[0].support.tolist() == SUPPORT
+    tolerance = 0.2 if precision == "bf16-mixed" else 1e-4
+    assert trainer.callback_metrics["loss"].item() == approx(BEST, rel=tolerance)
+
+
+def test_lightning_resumes_from_its_checkpoint(tmp_path):
+    train(Probe(), 1).save_checkpoint(tmp_path / "last.ckpt")
+    # A fresh optimizer would spend this one step on its start.
+    assert train(Probe(), 2, checkpoint=tmp_path / "last.ckpt").optimizers[0].support.tolist() == SUPPORT
+
+
+def test_lightning_skips_a_batch():
+    model = Probe(skip=True)
+    before = model.head.weight.clone()
+    train(model, 2)
+    assert torch.equal(model.head.weight, before)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"gradient_clip_val": 0.1}, "gradient_clip_val"),
+        ({"accumulate_grad_batches": 2, "batch_size": 20}, "accumulate_grad_batches"),
+    ],
+)
+def test_lightning_options_that_cannot_work(options, message):
+    with pytest.warns(UserWarning, match=message):
+        train(Probe(), 2, **options)
+
+
+def test_skorch_with_a_grid_search():
+    net = skorch.NeuralNetRegressor(
+        torch.nn.Linear(8, 1),
+        optimizer=SpliceOptimizer,
+        optimizer__sparsity=1,
+        batch_size=-1,
+        max_epochs=5,
+        train_split=None,
+        verbose=0,
+    )
+    sizes = {"optimizer__sparsity": torch.arange(1, 4).numpy()}
+    grid = GridSearchCV(net, sizes, cv=2, error_score="raise").fit(X.numpy(), y.numpy()[:, None])
+    best = grid.best_estimator_
+    assert best.optimizer_.support.tolist() == SUPPORT
+    best.set_params(optimizer__sparsity=2).partial_fit(X.numpy(), y.numpy()[:, None])
+    assert best.module_.weight[0].nonzero()[:, 0].tolist() == [1, 4]
+
+
+@pytest.mark.parametrize("precision", ["no", "bf16"])
+def test_accelerate(precision):
+    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+    accelerator, head = accelerate.Accelerator(mixed_precision=precision), torch.nn.Linear(8, 1)
+    inner = SpliceOptimizer(head, 3)
+    model, optimizer = accelerator.prepare(head, inner)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = F.mse_loss(model(X.to(accelerator.device))[:, 0], y.to(accelerator.device))
+        accelerator.backward(loss)
+        return loss
+
+    for _ in range(6):
+        optimizer.step(closure)
+    assert inner.converged and inner.support.tolist() == SUPPORT
+
+
+@pytest.mark.parametrize("whole_loss", [False, True])
+def test_a_compiled_model_is_not_recompiled(whole_loss):
+    torch.compiler.reset()
+    head, graphs = torch.nn.Linear(8, 1), []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    model = torch.compile(torch.nn.Sequential(head), backend=backend)
+
+    def loss():
+        return F.mse_loss((head if whole_loss else model)(X)[:, 0], y)
+
+    closure = torch.compile(loss, backend=backend) if whole_loss else loss
+    result = SpliceOptimizer(model, 3).solve(closure)
+    assert result.support.tolist() == SUPPORT and result.loss == approx(BEST, rel=1e-4)
+    assert len(graphs) == 1
+
+
+def test_a_head_loss_takes_a_compiled_head():
+    model = torch.compile(linear(8), backend="eager")
+    assert SpliceOptimizer(model, 3).solve(HeadLoss(model, X, y, "squared")).support.tolist() == SUPPORT
+
+
+@pytest.mark.parametrize("inside", [False, True])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_autocast(kind, device, inside, loss):
+    layer = {"dtype": torch.float32, "device": device}
+    target = y if loss == "squared" else y > 0.5
+    head, optimizer, closure = build(kind, X, target, 3, loss, 0.01, layer=layer)
+    dtypes = set()
+    head.register_forward_hook(lambda *arguments: dtypes.add(arguments[2].dtype))
+    region = torch.autocast(device.type, torch.bfloat16)
+    if inside:
+        run(optimizer, closure if kind == "head" else region(closure))
+    else:
+        with region:
+            run(optimizer, closure)
+    assert optimizer.support.tolist() == SUPPORT
+    assert (torch.bfloat16 in dtypes) == (kind == "plain")
+
+
+def test_a_gradient_scaler_is_refused():
+    head, optimizer, _ = build("plain", X, y, 3, layer={"dtype": torch.float32})
+    scaler = torch.amp.GradScaler("cpu")
+    scaler.scale(F.mse_loss(head(X)[:, 0], y)).backward()
+    with pytest.raises(TypeError, match="bfloat16"):
+        scaler.step(optimizer)
+
+
+def test_each_mini_batch_gets_its_own_fit():
+    head = torch.nn.Linear(8, 1)
+    optimizer = SpliceOptimizer(head, 3)
+    for rows in [slice(0, 20), slice(20, 40)] * 2:
+        optimizer.step(lambda rows=rows: F.mse_loss(head(X[rows])[:, 0], y[rows]))
+    design = torch.cat([X[20:, SUPPORT], torch.ones(20, 1)], 1)
+    expected = torch.linalg.lstsq(design, y[20:, None]).solution[:3, 0]
+    assert torch.allclose(head.weight[0, SUPPORT], expected, atol=1e-4)
