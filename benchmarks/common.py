@@ -1,6 +1,8 @@
 """Problems, the ways to run torchscope on them, timers and tables."""
 
 import argparse
+import ctypes
+import gc
 import json
 import statistics
 import time
@@ -111,7 +113,7 @@ def fit(problem, kind="head", **options):
         return loss
 
     if kind == "head":
-        closure = torchscope.HeadLoss(head, X, y, problem.loss, l2=problem.l2)  # noqa: F811
+        closure = torchscope.HeadLoss(head, X, y, problem.loss, l2=problem.l2)
     optimizer.solve(closure, progress=False)
     return head.weight.detach(), head.bias.item()
 
@@ -155,3 +157,19 @@ def header(*titles):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def peak_memory(function, *args, **kwargs):
+    """Seconds, the peak resident bytes beyond those at the start, and the result. Linux only."""
+
+    def status(key):
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(key))
+
+    gc.collect()
+    # Hand freed memory back, so that reusing it counts; then reset the high-water mark.
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    seconds, result = timed(function, *args, **kwargs)
+    return seconds, status("VmHWM") - before, result

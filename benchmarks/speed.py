@@ -27,10 +27,14 @@ def measure(problem, device, with_skscope):
     rivals |= {"omp": peers.omp} if problem.loss == "squared" else {}
     found = {"pass": (timed(lambda: ours.y @ ours.X, repeats=5)[0], None)}
     for kind in ("head", "plain", "opaque") if both else ("head", "plain"):
-        seconds, weights = timed(fit, ours, kind, repeats=5 if small else 1 + 2 * (kind != "opaque"))
+        seconds, weights = timed(
+            fit, ours, kind, repeats=5 if small else 1 + 2 * (kind != "opaque")
+        )
         found[kind] = seconds, problem.objective(*weights)
     for name, solve in rivals.items():
-        seconds, (weight, _) = timed(solve, problem, repeats=5 if small and name != "skscope" else 1)
+        seconds, (weight, _) = timed(
+            solve, problem, repeats=5 if small and name != "skscope" else 1
+        )
         found[name] = seconds, problem.objective(*problem.refit(np.flatnonzero(weight)))
     return found
 
@@ -42,7 +46,9 @@ def report(results):
     header("n x p, s, loss", *(f"{a} against {b}" for a, b in RATIOS), "head against OMP", "passes")
     for name, runs in results.items():
         cells = [
-            f"{median(runs, lambda run, a=a, b=b: run[b][0] / run[a][0]):.1f}x" if b in runs[0] else ""
+            f"{median(runs, lambda run, a=a, b=b: run[b][0] / run[a][0]):.1f}x"
+            if b in runs[0]
+            else ""
             for a, b in [*RATIOS, ("head", "omp")]
         ]
         row(name, *cells, f"{median(runs, lambda run: run['head'][0] / run['pass'][0]):.0f}")

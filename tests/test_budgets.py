@@ -93,7 +93,10 @@ def test_labels_on_one_output(kind, seed, name):
 def test_bounds_are_solved_for(kind, seed, bounds, width):
     data, target = correlated(seed, p=8)
     labels = np.arange(8) // width
-    limits = (-np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1])
+    limits = (
+        -np.inf if bounds[0] is None else bounds[0],
+        np.inf if bounds[1] is None else bounds[1],
+    )
 
     def loss(units):
         columns = data[:, np.isin(labels, units)]

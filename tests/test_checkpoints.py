@@ -50,7 +50,9 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(kind, device, search, ste
 @pytest.mark.parametrize("kind", ["head", "plain"])
 def test_bfloat16_weights_at_large_p(kind):
     data, target, truth = datasets.make_linear(200, 70000, 4, snr=50, dtype=torch.float32)
-    resumed = assert_resumes(lambda: build(kind, data, target, 4, layer={"dtype": torch.bfloat16}), 1)
+    resumed = assert_resumes(
+        lambda: build(kind, data, target, 4, layer={"dtype": torch.bfloat16}), 1
+    )
     assert torch.equal(resumed.support, truth.nonzero()[:, 0])
 
 

@@ -23,7 +23,9 @@ def test_logistic_labels_follow_the_model():
     assert (X.T @ (y - (X @ weights).sigmoid()) / 20000).abs().max() < 0.01
 
 
-@pytest.mark.parametrize("make", [datasets.make_linear, datasets.make_logistic, datasets.make_ising])
+@pytest.mark.parametrize(
+    "make", [datasets.make_linear, datasets.make_logistic, datasets.make_ising]
+)
 def test_generators_are_seeded(make):
     first, again, other = (make(20, 6, 3, seed=seed)[0] for seed in (1, 1, 2))
     assert torch.equal(first, again) and not torch.equal(first, other)

@@ -49,7 +49,11 @@ def test_selection_makes_no_tensor_on_the_default_device():
 @pytest.mark.parametrize("case", CASES)
 def test_without_float64_as_on_mps(monkeypatch, kind, case):
     arguments, options = CASES[case]
-    arguments = (torch.as_tensor(arguments[0]).float(), torch.as_tensor(arguments[1]).float(), *arguments[2:])
+    arguments = (
+        torch.as_tensor(arguments[0]).float(),
+        torch.as_tensor(arguments[1]).float(),
+        *arguments[2:],
+    )
     expected = fit(kind, *arguments, **options)[1]
     monkeypatch.setattr(_layout, "_NO_FLOAT64", {"cpu"})
     with Watcher() as watcher:
@@ -109,7 +113,9 @@ def test_one_host_read_for_each_solver_iteration(host_reads):
         def derivatives(self, points):
             calls.append(1)
             z = points @ data.T
-            value = (torch.nn.functional.softplus(z) - labels * z).sum(1) + points.square().sum(1) / 2
+            value = (torch.nn.functional.softplus(z) - labels * z).sum(1) + points.square().sum(
+                1
+            ) / 2
             hessian = data.T * (z.sigmoid() * (-z).sigmoid())[:, None] @ data + torch.eye(8)
             return value, (z.sigmoid() - labels) @ data + points, hessian
 

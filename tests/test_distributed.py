@@ -78,14 +78,19 @@ def closure_scenario(group, kind, loss, wrap=False):
 
 def selection(group):
     head, (X, y, folds) = linear(8), shard(group, *problem_b(), np.arange(40) % 3)
-    optimizer, closure = SpliceOptimizer(head, 1, process_group=group), HeadLoss(head, X, y, "squared")
+    optimizer, closure = (
+        SpliceOptimizer(head, 1, process_group=group),
+        HeadLoss(head, X, y, "squared"),
+    )
     criteria = sparsity_path(optimizer, closure, range(5)).criterion("bic")
     found = cross_validate(optimizer, closure, [2, 3], folds=folds)
     return found.result.support.tolist(), found.losses.sum().item(), list(criteria)
 
 
 SCENARIOS = {
-    **{f.__name__: f for f in (squared, screened, one_class_in_a_shard, classes, custom, selection)},
+    **{
+        f.__name__: f for f in (squared, screened, one_class_in_a_shard, classes, custom, selection)
+    },
     "plain": lambda group: closure_scenario(group, "plain", "squared"),
     "plain huber": lambda group: closure_scenario(group, "plain", "huber"),
     "opaque": lambda group: closure_scenario(group, "opaque", "squared"),

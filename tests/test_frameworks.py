@@ -33,7 +33,9 @@ class Probe(lightning.LightningModule):
 
 def train(model, epochs, batch_size=40, checkpoint=None, **options):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
-    trainer = lightning.Trainer(max_epochs=epochs, enable_checkpointing=False, devices=1, **quiet, **options)
+    trainer = lightning.Trainer(
+        max_epochs=epochs, enable_checkpointing=False, devices=1, **quiet, **options
+    )
     loader = DataLoader(TensorDataset(X, y), batch_size=batch_size, shuffle=True)
     trainer.fit(model, loader, ckpt_path=checkpoint)
     return trainer
@@ -50,7 +52,10 @@ def test_lightning(precision):
 def test_lightning_resumes_from_its_checkpoint(tmp_path):
     train(Probe(), 1).save_checkpoint(tmp_path / "last.ckpt")
     # A fresh optimizer would spend this one step on its start.
-    assert train(Probe(), 2, checkpoint=tmp_path / "last.ckpt").optimizers[0].support.tolist() == SUPPORT
+    assert (
+        train(Probe(), 2, checkpoint=tmp_path / "last.ckpt").optimizers[0].support.tolist()
+        == SUPPORT
+    )
 
 
 def test_lightning_skips_a_batch():
@@ -130,7 +135,10 @@ def test_a_compiled_model_is_not_recompiled(whole_loss):
 
 def test_a_head_loss_takes_a_compiled_head():
     model = torch.compile(linear(8), backend="eager")
-    assert SpliceOptimizer(model, 3).solve(HeadLoss(model, X, y, "squared")).support.tolist() == SUPPORT
+    assert (
+        SpliceOptimizer(model, 3).solve(HeadLoss(model, X, y, "squared")).support.tolist()
+        == SUPPORT
+    )
 
 
 @pytest.mark.parametrize("inside", [False, True])

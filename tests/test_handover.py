@@ -51,7 +51,9 @@ def test_scikit_learn_checks(estimator, check):
 def test_regressor_keeps_column_names(sparsity):
     model = SparseRegressor(sparsity).fit(pd.DataFrame(X, columns=list("abcdefgh")), y)
     assert model.selected_features_.tolist() == ["b", "e", "g"] and model.sparsity_ == 3
-    assert [*model.coef_[model.support_], model.intercept_] == approx(least_squares(X, y, [1, 4, 6])[1])
+    assert [*model.coef_[model.support_], model.intercept_] == approx(
+        least_squares(X, y, [1, 4, 6])[1]
+    )
 
 
 def test_cross_validated_size():

@@ -163,6 +163,8 @@ def test_many_classes_in_single_precision(kind, options):
     labels = torch.arange(2000) % 20
     data = torch.randn(2000, 300) + 3 * F.one_hot(labels, 300)
     sparsity, layer = 20 if "unit" in options else 1, {"dtype": torch.float32}
-    head, _ = fit(kind, data, labels, sparsity, "multinomial", 1e-3, outputs=20, layer=layer, **options)
+    head, _ = fit(
+        kind, data, labels, sparsity, "multinomial", 1e-3, outputs=20, layer=layer, **options
+    )
     assert head.weight.argmax(1).tolist() == list(range(20))
     assert head.weight.any(0).sum() == 20

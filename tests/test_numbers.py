@@ -64,7 +64,9 @@ def test_fewer_distinct_rows_than_weights(kind, search, sparsity):
 
 
 @pytest.mark.parametrize(
-    "data", [X * [1e3, 1e-3, 1, 1, 1, 1, 1, 1e3], X + 1e5, X * 1e-8], ids=["units", "offset", "tiny"]
+    "data",
+    [X * [1e3, 1e-3, 1, 1, 1, 1, 1, 1e3], X + 1e5, X * 1e-8],
+    ids=["units", "offset", "tiny"],
 )
 def test_units_and_offsets(kind, data):
     _, result = fit(kind, data, y, 3)

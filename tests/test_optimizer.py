@@ -63,7 +63,9 @@ def test_a_frozen_weight_leaves_only_the_bias(kind):
 def test_a_weight_that_is_not_contiguous(kind):
     head = linear(8, 2)
     head.weight = torch.nn.Parameter(torch.zeros(8, 2, dtype=X.dtype).T)
-    result = SpliceOptimizer(head, 4).solve(closure_for(kind, head, X, torch.stack([y, X[:, 0]], 1)))
+    result = SpliceOptimizer(head, 4).solve(
+        closure_for(kind, head, X, torch.stack([y, X[:, 0]], 1))
+    )
     assert result.support.tolist() == [1, 4, 6, 8] and not head.weight.is_contiguous()
     assert result.loss == approx(BEST / 2, rel=1e-5)
 

@@ -22,7 +22,7 @@ def algorithm_1(X, y, size, k_max):
         yield support
         slope = X.T @ (X @ weight - y)
         worst = sorted(support, key=lambda j: weight[j] ** 2)
-        best = sorted(set(range(X.shape[1])) - set(support), key=lambda j: -slope[j] ** 2)
+        best = sorted(set(range(X.shape[1])) - set(support), key=lambda j: -(slope[j] ** 2))
         trial = min((refit(worst[k:] + best[:k]) for k in range(1, k_max + 1)), key=lambda t: t[0])
         if trial[0] >= loss:
             return

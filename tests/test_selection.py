@@ -42,7 +42,9 @@ def test_a_path_has_the_best_subsets_and_the_textbook_criteria(kind, device):
 def test_the_loss_never_rises_along_a_path(kind, search, l2):
     data, target = correlated(0, p=30)
     layer = {"dtype": torch.float32}
-    head, optimizer, closure = build(kind, data, target > 0, 1, "logistic", l2, search=search, layer=layer)
+    head, optimizer, closure = build(
+        kind, data, target > 0, 1, "logistic", l2, search=search, layer=layer
+    )
     path = sparsity_path(optimizer, closure, range(12))
     assert (np.diff([result.loss for result in path.results]) <= 0).all()
     assert [len(result.support) for result in path.results] == list(range(12))
@@ -70,9 +72,11 @@ def test_criteria_use_the_log_likelihood(kind, loss):
         z = head(torch.tensor(data)).detach().squeeze()
         family = {"poisson": lambda: torch.distributions.Poisson(z.exp())}.get(
             loss,
-            lambda: torch.distributions.Categorical(logits=z)
-            if loss == "multinomial"
-            else torch.distributions.Bernoulli(logits=z),
+            lambda: (
+                torch.distributions.Categorical(logits=z)
+                if loss == "multinomial"
+                else torch.distributions.Bernoulli(logits=z)
+            ),
         )()
         return -2 * family.log_prob(torch.tensor(target).double()).sum().item()
 
@@ -96,7 +100,9 @@ def test_the_gamma_criterion_profiles_the_shape():
 
 def test_criteria_ignore_the_ridge_and_rows_of_weight_zero():
     head, weights = linear(8), np.repeat([1.0, 0.0], 40)
-    stacked = HeadLoss(head, np.vstack([X, -X]), np.tile(y, 2), "squared", l2=0.1, sample_weight=weights)
+    stacked = HeadLoss(
+        head, np.vstack([X, -X]), np.tile(y, 2), "squared", l2=0.1, sample_weight=weights
+    )
     path = sparsity_path(SpliceOptimizer(head, 3), stacked, [3])
     error = np.mean((numpy(head(torch.tensor(X)))[:, 0] - y) ** 2)
     assert path.criterion("bic")[0] == approx(40 * np.log(error) + 3 * np.log(40))

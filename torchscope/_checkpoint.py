@@ -21,7 +21,12 @@ FORMAT_VERSION = 1
 
 
 def entry(mask: Tensor, progress: Progress) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "mask": mask, **vars(progress), "stage": int(progress.stage)}
+    return {
+        "format_version": FORMAT_VERSION,
+        "mask": mask,
+        **vars(progress),
+        "stage": int(progress.stage),
+    }
 
 
 def blank_entry(param: Tensor) -> dict[str, Any]:

@@ -30,7 +30,9 @@ class CompactLinear(nn.Module):
         return F.linear(features.index_select(-1, self.columns), self.weight, self.bias)
 
     def extra_repr(self) -> str:
-        return f"{len(self.columns)} of {self.in_features} columns, out_features={self.out_features}"
+        return (
+            f"{len(self.columns)} of {self.in_features} columns, out_features={self.out_features}"
+        )
 
 
 def compact(head: nn.Module) -> nn.Module:

@@ -77,5 +77,9 @@ class HeadLikelihood:
     @torch.no_grad()
     def data_loss(self, objective: float) -> float:
         """The part of the present `objective` that a perfect fit would remove."""
-        squares = float(self._closure.head.weight.to(self._dtype).square().sum()) if self._closure.l2 else 0
+        squares = (
+            float(self._closure.head.weight.to(self._dtype).square().sum())
+            if self._closure.l2
+            else 0
+        )
         return objective - self._closure.l2 / 2 * squares - self._least

@@ -93,7 +93,9 @@ def cross_validate(
         place, index = divmod(int(means.T.argmin()), len(ridges))
         optimizer._restore(original, cold=True)
         optimizer._set_sparsity(sizes[place])
-        result = optimizer.solve(closure._with(ridges[index], closure.sample_weight), progress=False)
+        result = optimizer.solve(
+            closure._with(ridges[index], closure.sample_weight), progress=False
+        )
     return CrossValidation(sizes[place], ridges[index], result, (*sizes,), (*ridges,), losses)
 
 

@@ -7,7 +7,6 @@ import itertools
 import torch
 from torch import Tensor
 
-
 _NO_FLOAT64 = {"mps"}
 
 

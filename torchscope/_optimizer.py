@@ -285,11 +285,16 @@ class SpliceOptimizer(torch.optim.Optimizer):
             progress: show a bar? By default only on long runs at a terminal or in a notebook.
         """
         steps = math.inf if max_steps is None else checks.count("max_steps", max_steps, 1)
-        seconds = math.inf if max_time in (None, math.inf) else checks.non_negative("max_time", max_time)
+        seconds = (
+            math.inf if max_time in (None, math.inf) else checks.non_negative("max_time", max_time)
+        )
         history: list[float] = []
         self._deadline, before = time.monotonic() + seconds, self._evaluations
         try:
-            with self._holding(closure), progress_bar(progress, total=max_steps, unit="step") as bar:
+            with (
+                self._holding(closure),
+                progress_bar(progress, total=max_steps, unit="step") as bar,
+            ):
                 status = None
                 while status is None:
                     status = self._solve_step(closure, history, steps)

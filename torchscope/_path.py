@@ -14,8 +14,8 @@ from ._head_loss import HeadLoss
 from ._objectives.calls import Closure
 from ._objectives.protocol import Fit
 from ._optimizer import SpliceOptimizer
-from ._progress import Snapshot
 from ._options import check_sparsity
+from ._progress import Snapshot
 from ._progress_bar import progress_bar
 from ._result import SKIPPED, Result
 
@@ -81,7 +81,9 @@ class SparsityPath:
     def load(self, sparsity: int) -> Result:
         """Load the fit of this size into the model and the optimizer."""
         if sparsity not in self.sparsities:
-            raise ValueError(f"sparsity={sparsity!r} is not on the path; use one of {self.sparsities}.")
+            raise ValueError(
+                f"sparsity={sparsity!r} is not on the path; use one of {self.sparsities}."
+            )
         stop = self._stops[self.sparsities.index(sparsity)]
         self._optimizer._restore(stop.snapshot)
         return stop.result
@@ -107,7 +109,9 @@ def sorted_sparsities(sparsities: Iterable[int]) -> list[int]:
     sizes = sparsities if isinstance(sparsities, Iterable) else []
     distinct = sorted({check_sparsity(size, "sparsities") for size in sizes})
     if not distinct:
-        raise ValueError(f"sparsities={sparsities!r} lists no sizes; pass some, as in range(1, 11).")
+        raise ValueError(
+            f"sparsities={sparsities!r} lists no sizes; pass some, as in range(1, 11)."
+        )
     return distinct
 
 

@@ -25,7 +25,10 @@ def weight_curves(
     table = torch.stack([flat[coords] for flat in spread], 1).cpu().numpy()
     labels = []
     for param in budget.params:
-        span, width = budget.layout.span(param), param.numel() // (len(param) if param.ndim > 1 else 1)
+        span, width = (
+            budget.layout.span(param),
+            param.numel() // (len(param) if param.ndim > 1 else 1),
+        )
         if names is not None and len(names) != width:
             raise ValueError(
                 f"feature_names has {len(names)} names but the weight has {width} columns; give "

@@ -171,7 +171,9 @@ class Stepper:
     ) -> tuple[Progress, Tensor, Tensor, Reading]:
         source, budget = self.source, self.budget
         misfit, calls = budget.misfits(units), source.caller.calls
-        while (proposal := self._propose(progress, units, point, reading, settings, expired)) is None:
+        while (
+            proposal := self._propose(progress, units, point, reading, settings, expired)
+        ) is None:
             source.distrust()
         fit, effort, confirmed = proposal.fit, proposal.effort, proposal.reading
         gain = -math.inf if confirmed is None else reading.loss - confirmed.loss
@@ -179,7 +181,12 @@ class Stepper:
         if confirmed is not None and (gain >= 0 or self._forced(units, confirmed)):
             # A refit that still gains this much ran out of iterations, and has to go on.
             moved = moved or proposal.moved or gain > 1e-3 * abs(reading.loss)
-            units, point, reading, calls = budget.units(fit.coords), proposal.point, confirmed, proposal.calls
+            units, point, reading, calls = (
+                budget.units(fit.coords),
+                proposal.point,
+                confirmed,
+                proposal.calls,
+            )
         elif proposal.moved:
             # Rounding the weights lost more than the move gained. New units stay at zero.
             units, self._fit = self._filled(units, fit), None

@@ -32,7 +32,10 @@ from ._result import SEPARABLE, Result
 __all__ = ["SparseClassifier", "SparseRegressor"]
 
 _FORMAT_VERSION = 1
-_FEATURES: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+_FEATURES: dict[str, Any] = {
+    "accept_sparse": ("csr", "csc", "coo"),
+    "dtype": (np.float64, np.float32),
+}
 
 
 class _SparseModel(BaseEstimator):
@@ -72,7 +75,9 @@ class _SparseModel(BaseEstimator):
         if result.status == SEPARABLE:
             warnings.warn(result.status, ConvergenceWarning, stacklevel=3)
         self.coef_ = head.weight.detach().cpu().numpy()
-        self.intercept_ = np.zeros(outputs) if head.bias is None else head.bias.detach().cpu().numpy()
+        self.intercept_ = (
+            np.zeros(outputs) if head.bias is None else head.bias.detach().cpu().numpy()
+        )
         self.support_ = optimizer.masks[head.weight].any(0).nonzero()[:, 0].cpu().numpy()
         self.sparsity_, self.loss_ = result.sparsity, result.loss
 

@@ -126,7 +126,9 @@ class ClosureObjective:
         differences, wanted = self._differences, coords.tolist()
         moved = not abs(fit.loss - self._measured_at) <= 1e-6 * abs(fit.loss)
         # Narrowed rows hold only in their own working set.
-        if (moved and not self._quadratic) or (self._narrow and set(wanted) - differences.rows.keys()):
+        if (moved and not self._quadratic) or (
+            self._narrow and set(wanted) - differences.rows.keys()
+        ):
             differences.rows, self._measured_at = {}, fit.loss
         elif len(differences.rows) * self._layout.size > _MAX_ENTRIES // 2:
             differences.rows = {c: differences.rows[c] for c in wanted if c in differences.rows}
@@ -167,7 +169,9 @@ class ClosureObjective:
     def polish(self, fit: Fit) -> Fit:
         return self._minimize(fit, fit.coords, self.tolerance.tightened(), None)
 
-    def _minimize(self, start: Fit, coords: Tensor, tolerance: Tolerance, beat: float | None) -> Fit:
+    def _minimize(
+        self, start: Fit, coords: Tensor, tolerance: Tolerance, beat: float | None
+    ) -> Fit:
         coords = coords.contiguous()
         precondition = None
         if self._hessian is not None and len(coords):

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._budget import Budget
 from .._losses import Multinomial
 from .._ranks import Ranks
+from .._search.tableau import KNOBS
 from .._solvers import lbfgs, newton
 from .._solvers.common import Tolerance, jitter_for
 from .columns import ColumnStore
@@ -149,6 +150,14 @@ class HeadObjective:
         fit = self._lbfgs(centred, fit.coords, self.tolerance.tightened(), None)
         return self._view.centre(fit, self._store, undo=True)
 
+    def _saturated(self, fit: Fit) -> bool:
+        """May the weights be so large that, without one of them, zero is the better start?"""
+        return (
+            self.tolerance.floor > -math.inf
+            and bool(len(fit.coords))
+            and fit.loss < self.null_loss / 2
+        )
+
     def _newton_suits(self, live: int) -> bool:
         single = self._problem.outputs == 1 and self._shared.loss.exact_curvature
         return single and live > 0 and hessian_fits(live)
@@ -158,9 +167,12 @@ class HeadObjective:
         slots = store.slot_of[self._view.column_of[supports]]
         columns = store.block.index_select(0, slots.view(-1)).view(*slots.shape, -1)
         rivals = Rivals(self._shared, columns, self._view.ridge[supports])
+        points = spread_over(supports.contiguous(), start)[0]
+        if self._saturated(start):
+            points = points * (rivals.derivatives(points)[0] <= self.null_loss)[:, None]
         points, losses = newton.minimize(
             rivals,
-            spread_over(supports.contiguous(), start)[0],
+            points,
             None if box is None else box[supports],
             self.tolerance,
             jitter_for(columns.dtype),
@@ -179,6 +191,8 @@ class HeadObjective:
         balance = box is None and isinstance(self._shared.loss, Multinomial)
         if balance:
             point = restricted.balanced(point)
+        if self._saturated(start) and not restricted.evaluate(point)[0] <= self.null_loss:
+            point = torch.zeros_like(point)
         # The curvature changes along the way, so the preconditioner is renewed now and then.
         for iterations in (8, 16, 32, 32, 64, 64, 128, 128):
             point, loss, finished = lbfgs.minimize(
@@ -209,7 +223,7 @@ class HeadObjective:
     def batch_size(self, live: int) -> int:
         if not self._newton_suits(live):
             return 1
-        return max(1, min(32, (1 << 18) // (self.rows * (live + 8))))
+        return max(1, min(32, (1 << KNOBS.get("batch", 18)) // (self.rows * (live + 8))))
 
     def move_cost(self, live: int) -> float:
         outputs = self._problem.outputs
@@ -229,5 +243,5 @@ class HeadObjective:
         if self._budget.box is not None:
             box = self._budget.box[fit.coords]
             gradient = gradient.masked_fill(box.blocks(point, -gradient), 0.0)
-        change = restricted.product(restricted.preconditioner(point, False)(gradient))
+        change = restricted.product(restricted.preconditioner(point, False, False)(gradient))
         return self._ranks.any(bool((change * (self._weights > 0)).abs().max() > 0.3))

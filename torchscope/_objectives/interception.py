@@ -105,7 +105,9 @@ class Observer(Interceptor):
             first = self.first
             self.uniform &= product.weight is first.weight and product.outputs == first.outputs
             self.uniform &= product.transposed == first.transposed
-            self.features = None if self.features is None else _extend(self.features, product.rows())
+            self.features = (
+                None if self.features is None else _extend(self.features, product.rows())
+            )
         return result
 
 

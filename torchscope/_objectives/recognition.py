@@ -68,7 +68,9 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
         if (match := probe.identify(family)) is not None:
             loss, constant = match
             error = 8 * caller.eps * (abs(probe.loss) + abs(constant))
-            sums = caller.ranks.sum(caller.layout.zeros().new_tensor([constant, error]) * caller.share)
+            sums = caller.ranks.sum(
+                caller.layout.zeros().new_tensor([constant, error]) * caller.share
+            )
             constant, error = sums.tolist()
             named = dataclasses.replace(general, loss=loss, constant=constant, uncertainty=error)
             return [named, general]

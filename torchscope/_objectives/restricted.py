@@ -83,7 +83,9 @@ class Restricted:
         # Lay the coordinates out as a (k, depth) table with a padded row for each output.
         order = (outputs * len(block) + slots).argsort()
         ordered = outputs[order]
-        depths = torch.arange(len(order), device=order.device) - torch.searchsorted(ordered, ordered)
+        depths = torch.arange(len(order), device=order.device) - torch.searchsorted(
+            ordered, ordered
+        )
         self._depth = int(depths.max()) + 1 if len(order) else 0
         self._cells = torch.empty_like(order).index_copy_(0, order, ordered * self._depth + depths)
         self._slots = self._table(slots)
@@ -127,9 +129,13 @@ class Restricted:
         pull = self._ridge * point
         return value + pull @ point / 2 + self._shared.constant, gradient + pull
 
-    def preconditioner(self, point: Tensor, balance: bool) -> Precondition:
+    def preconditioner(self, point: Tensor, balance: bool, damped: bool = True) -> Precondition:
         """The inverse of the Hessian's blocks at `point`, or of its diagonal if they are huge."""
-        _, curvature = self._shared.loss.curvature(self.predictor(point))
+        slopes, curvature = self._shared.loss.curvature(self.predictor(point))
+        if damped and self._shared.loss.saturates:
+            # A saturated output has no curvature, and would be sent arbitrarily far.
+            floor = curvature.mean(0).mul_(1e-3)
+            curvature = torch.maximum(curvature, slopes.abs_().mul_(0.02)).add_(floor)
         if not hessian_fits(self._depth):
             pairs = zip(self._slots, curvature, strict=True)
             table = torch.stack([self._block[slots].square_() @ row for slots, row in pairs])
@@ -162,7 +168,9 @@ class Restricted:
         if self.all_shared and alike:
             # One Gram matrix, scaled for each output, stands in for all.
             columns = self._block.index_select(0, self._slots[0])
-            gram, totals = ranks.sum_each((columns * curvature.sum(0)) @ columns.T, curvature.sum(1))
+            gram, totals = ranks.sum_each(
+                (columns * curvature.sum(0)) @ columns.T, curvature.sum(1)
+            )
             return gram * (totals / positive(totals.sum()))[:, None, None]
         step = max(1, (1 << 20) // max(1, self._depth * rows))
         parts = []

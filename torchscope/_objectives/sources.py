@@ -218,5 +218,7 @@ def same_reading(first: Reading, second: Reading, eps: float) -> bool:
         return False
     if first.gradient is None or second.gradient is None:
         return True
-    gap, size = torch.stack([(first.gradient - second.gradient).norm(), first.gradient.norm()]).tolist()
+    gap, size = torch.stack(
+        [(first.gradient - second.gradient).norm(), first.gradient.norm()]
+    ).tolist()
     return gap <= scale * max(size, abs(first.loss) ** 0.5)

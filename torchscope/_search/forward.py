@@ -35,14 +35,19 @@ def forward_selection(model: Quadratic, budget: Budget, room: Tensor) -> Tensor:
         else:
             idle = (~taken).nonzero()[:, 0]
             left = budget.room(units[taken & (units >= 0)])
-            picks = idle[budget.ranks(units[idle], gains[idle]) < (left[budget.pool_of[units[idle]]] + 1) // 2]
+            picks = idle[
+                budget.ranks(units[idle], gains[idle])
+                < (left[budget.pool_of[units[idle]]] + 1) // 2
+            ]
             best, order = gains[picks].sort(descending=True, stable=True)
             picks = picks[order]
         rows = torch.addmm(
             model.rows.many(picks.tolist()), whitened.index_select(1, picks).T, whitened, alpha=-1
         )
         square, own = rows.index_select(1, picks), residual.index_select(0, picks)
-        clashes = (square.square() > KNOBS.get("clash", 0.06) * torch.outer(own, own)).tril_(-1).any(1)
+        clashes = (
+            (square.square() > KNOBS.get("clash", 0.06) * torch.outer(own, own)).tril_(-1).any(1)
+        )
         kept = (~clashes & (best >= KNOBS.get("near", 0.25) * best[0])).nonzero().view(-1)
         picks = picks.index_select(0, kept)
         taken.index_fill_(0, picks, True)
@@ -50,7 +55,9 @@ def forward_selection(model: Quadratic, budget: Budget, room: Tensor) -> Tensor:
         if not missing:
             break
         square.diagonal().copy_(own)
-        factor, _ = robust_cholesky(square.index_select(0, kept).index_select(1, kept), model.jitter)
+        factor, _ = robust_cholesky(
+            square.index_select(0, kept).index_select(1, kept), model.jitter
+        )
         sides = torch.cat([rows.index_select(0, kept), gradient.index_select(0, picks)[:, None]], 1)
         solved = torch.linalg.solve_triangular(factor, sides, upper=False)
         new = solved[:, :-1]

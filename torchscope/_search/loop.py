@@ -166,7 +166,18 @@ class Search:
         self._effort += objective.move_cost(len(fit.coords))
         target = fit.loss - objective.tolerance(fit.loss)
         batch = objective.batch_size(len(fit.coords))
-        for candidates in place.moves.proposals(max(batch, KNOBS.get("tries", 6))):
+        for candidates in place.moves.proposals(
+            max(
+                batch,
+                min(
+                    32,
+                    max(
+                        KNOBS.get("tries", 6),
+                        int(KNOBS.get("tb", 0) / objective.move_cost(len(fit.coords))),
+                    ),
+                ),
+            )
+        ):
             for rivals in candidates.split(batch) if len(candidates) else ():
                 if self._expired():
                     return None
@@ -208,7 +219,9 @@ class Search:
             trial = self._kick(current, rng, kick, target)
             current, failures = (current, failures + 1) if trial is None else (trial, 0)
         improved = current.loss < best.loss - objective.tolerance(best.loss)
-        return current if improved else best, self._effort / max(KNOBS.get("total", 2000), 200 * cost)
+        return current if improved else best, self._effort / max(
+            KNOBS.get("total", 2000), 200 * cost
+        )
 
     def _kick(self, fit: Fit, rng: random.Random, size: int, target: float) -> Fit | None:
         """The local minimum that a kick leads to, if its loss is below `target`."""

@@ -32,7 +32,11 @@ def resize(objective: Objective, budget: Budget, fit: Fit) -> Fit:
 
 
 def splice(
-    objective: Objective, budget: Budget, fit: Fit, max_swap: int | None, expired: Callable[[], bool]
+    objective: Objective,
+    budget: Budget,
+    fit: Fit,
+    max_swap: int | None,
+    expired: Callable[[], bool],
 ) -> Fit:
     """One iteration: every candidate comes from the present support, and the best one wins."""
     units, leaving, sizes, entering, slopes = _relevance(objective, budget, fit)
@@ -43,7 +47,9 @@ def splice(
     best, batch = fit, objective.batch_size(len(fit.coords))
     for first in range(1, largest + 1, batch):
         sizes_here = range(first, min(first + batch, largest + 1))
-        candidates = [exchanged(units, leaving[places < k], entering[places < k]) for k in sizes_here]
+        candidates = [
+            exchanged(units, leaving[places < k], entering[places < k]) for k in sizes_here
+        ]
         trial = objective.refit(fit, budget.supports(torch.stack(candidates)))
         if trial.loss < best.loss - objective.tolerance(best.loss):
             best = trial

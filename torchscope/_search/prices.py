@@ -44,7 +44,9 @@ def block_prices(model: Quadratic, budget: Budget) -> Prices:
     return Prices(units[live], costs, units[idle], gradient[idle] ** 2 / (2 * diagonal[idle]), None)
 
 
-def _single(model: Quadratic, units: Tensor, gradient: Tensor, live: Tensor, idle: Tensor) -> Prices:
+def _single(
+    model: Quadratic, units: Tensor, gradient: Tensor, live: Tensor, idle: Tensor
+) -> Prices:
     parts = factored(model)
     slots = torch.searchsorted(parts.active, live)
     scale = parts.inverse.diagonal()[slots].rsqrt()

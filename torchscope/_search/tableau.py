@@ -87,7 +87,10 @@ class Tableau:
         self._signs = None
         if budget.box is not None:
             box = budget.box[model.coords]
-            self._signs = (torch.where(box.high > 0, -math.inf, box.high), torch.where(box.low < 0, math.inf, box.low))
+            self._signs = (
+                torch.where(box.high > 0, -math.inf, box.high),
+                torch.where(box.low < 0, math.inf, box.low),
+            )
 
     def _bind(self) -> None:
         self._regression = self._table[:, : self._width]

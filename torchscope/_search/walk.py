@@ -85,12 +85,18 @@ class Walk:
         # A few partners for each slot, so that one misjudged cost cannot use up all the tries.
         partners = min(gains.shape[1], max(KNOBS.get("partners", 4), -(-tries // len(costs))))
         gains, positions = gains.topk(partners, dim=1)
-        profits = (gains - costs[:, None]).masked_fill_(~(gains > 0), -math.inf).view(-1)
+        profits = (
+            (gains - costs[:, None])
+            .masked_fill_(~(gains > KNOBS.get("margin", 0.0) * costs[:, None]), -math.inf)
+            .view(-1)
+        )
         profits, order = profits.sort(descending=True, stable=True)
         order = order[:tries][profits[:tries] > -math.inf]
         units = tableau.units[tableau.slots]
         supports = units.repeat(len(order), 1)
-        supports.scatter_(1, (order // partners)[:, None], tableau.units[positions.view(-1)[order, None]])
+        supports.scatter_(
+            1, (order // partners)[:, None], tableau.units[positions.view(-1)[order, None]]
+        )
         return supports[:, units >= 0]
 
     def kicked(self, rng: random.Random, size: int) -> tuple[Tensor, float, float]:
