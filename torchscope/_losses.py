@@ -74,7 +74,10 @@ class Squared(Canonical):
 
 class Logistic(Canonical):
     exact_curvature = saturates = non_negative = True
-    mean = staticmethod(torch.sigmoid)
+
+    @staticmethod
+    def mean(predictor: Tensor) -> Tensor:
+        return predictor.sigmoid()
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         chance = predictor.sigmoid()
@@ -109,7 +112,10 @@ class Poisson(Canonical):
     """`exp(z) - y z`, as `F.poisson_nll_loss`."""
 
     exact_curvature = saturates = True
-    mean = staticmethod(torch.exp)
+
+    @staticmethod
+    def mean(predictor: Tensor) -> Tensor:
+        return predictor.exp()
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         rate = predictor.masked_fill(self.weights == 0, 0.0).exp_()

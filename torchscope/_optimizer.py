@@ -169,7 +169,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
 
     @property
     def masks(self) -> dict[Tensor, Tensor]:
-        """For each budgeted parameter, a boolean tensor of its shape that marks selected entries."""
+        """For each budgeted parameter, a boolean tensor that marks its selected entries."""
         params = self._plan()[1].params
         return {p: self._stored(p)["mask"].to(p.device, torch.bool, copy=True) for p in params}
 

@@ -81,8 +81,8 @@ class Caller:
             raise TypeError(f"the closure returned {loss!r:.60}; return the loss, a float tensor.")
         if loss.numel() != 1:
             raise ValueError(
-                f"the closure returned a vector of shape {tuple(loss.shape)}; return a scalar loss, "
-                "for example with .mean()."
+                f"the closure returned a vector of shape {tuple(loss.shape)}; return a scalar "
+                "loss, for example with .mean()."
             )
         return loss.reshape(()) if loss.ndim else loss
 
@@ -114,8 +114,8 @@ class Caller:
                     return
                 if self.ranks.group is None and not ours.isdisjoint(module.parameters()):
                     raise ValueError(
-                        "the closure runs a DistributedDataParallel module, but process_group=None, "
-                        "so the ranks would disagree and hang; pass "
+                        "the closure runs a DistributedDataParallel module, but process_group="
+                        "None, so the ranks would disagree and hang; pass "
                         "process_group=torch.distributed.group.WORLD."
                     )
                 stack.enter_context(module.no_sync())

@@ -10,7 +10,6 @@ from torch import Tensor
 from .._budget import Budget
 from .._losses import Multinomial
 from .._ranks import Ranks
-from .._search.tableau import KNOBS
 from .._solvers import lbfgs, newton
 from .._solvers.common import Tolerance, jitter_for
 from .columns import ColumnStore
@@ -25,6 +24,8 @@ from .screening import Screen, sample_stride
 _SMALL = 1 << 20
 # Below this share of the null loss, unpenalised data counts as separated.
 _SEPARATED = 1e-7
+# Up to this many gathered entries, a batch of refits costs little more than one.
+_BATCH = 1 << 18
 
 
 class HeadObjective:
@@ -223,7 +224,7 @@ class HeadObjective:
     def batch_size(self, live: int) -> int:
         if not self._newton_suits(live):
             return 1
-        return max(1, min(32, (1 << KNOBS.get("batch", 18)) // (self.rows * (live + 8))))
+        return max(1, min(32, _BATCH // (self.rows * (live + 8))))
 
     def move_cost(self, live: int) -> float:
         outputs = self._problem.outputs

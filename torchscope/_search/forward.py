@@ -10,7 +10,11 @@ from torch import Tensor
 from .._budget import Budget
 from .._objectives.protocol import Quadratic
 from .._solvers.common import robust_cholesky
-from .tableau import KNOBS, factored
+from .tableau import factored
+
+# A round considers this share of the missing units. It takes those whose gain is this near the
+# best, unless their squared partial correlation with a better one clashes.
+_SHARE, _NEAR, _CLASH = 0.6, 0.25, 0.06
 
 
 def forward_selection(model: Quadratic, budget: Budget, room: Tensor) -> Tensor:
@@ -29,7 +33,7 @@ def forward_selection(model: Quadratic, budget: Budget, room: Tensor) -> Tensor:
         residual.clamp_min_(floor)
         gains = (budget.usable(gradient, model.coords).square() / residual).nan_to_num_(0.0, 0.0)
         if len(room) == 1:
-            wanted = math.ceil(missing * KNOBS.get("share", 0.6)) if missing > 2 else 1
+            wanted = math.ceil(missing * _SHARE) if missing > 2 else 1
             best, picks = gains.masked_fill_(taken, -1.0).sort(descending=True, stable=True)
             best, picks = best[:wanted], picks[:wanted]
         else:
@@ -45,10 +49,8 @@ def forward_selection(model: Quadratic, budget: Budget, room: Tensor) -> Tensor:
             model.rows.many(picks.tolist()), whitened.index_select(1, picks).T, whitened, alpha=-1
         )
         square, own = rows.index_select(1, picks), residual.index_select(0, picks)
-        clashes = (
-            (square.square() > KNOBS.get("clash", 0.06) * torch.outer(own, own)).tril_(-1).any(1)
-        )
-        kept = (~clashes & (best >= KNOBS.get("near", 0.25) * best[0])).nonzero().view(-1)
+        clashes = (square.square() > _CLASH * torch.outer(own, own)).tril_(-1).any(1)
+        kept = (~clashes & (best >= _NEAR * best[0])).nonzero().view(-1)
         picks = picks.index_select(0, kept)
         taken.index_fill_(0, picks, True)
         missing -= len(picks)

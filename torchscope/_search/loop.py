@@ -15,12 +15,25 @@ from .._objectives.protocol import Fit, Objective, Quadratic
 from . import paper
 from .forward import forward_selection
 from .survey import Survey
-from .walk import KNOBS, Walk
+from .walk import Walk
 
 # Beyond this many live coordinates, moves in bulk beat a walk of single exchanges.
 _MAX_WALK = 256
 # Moves in one descent. Further ones are better made from a fresh working set.
 _MAX_MOVES = 12
+# Single exchanges that are refitted although an inexact model expects nothing of them.
+_TRIES = 6
+# Up to this variance inflation, columns count as far from collinear.
+_MAX_INFLATION = 5
+# The most units that a kick replaces.
+_MAX_KICK = 5
+# A round of kicks ends after this effort (see `Objective.move_cost`) or so many failures in a row.
+_QUICK_EFFORT, _QUICK_PATIENCE = 40, 12
+_CHAIN_EFFORT, _CHAIN_PATIENCE = 100, 30
+# Of this many rounds of "thorough", one goes on from the best fit and the others start far off.
+_RESTART_PERIOD = 2
+# "thorough" ends after this effort, or so many fruitless rounds in a row.
+_TOTAL_EFFORT, _MAX_STALLED = 2000, 24
 
 
 @dataclass(frozen=True)
@@ -166,18 +179,7 @@ class Search:
         self._effort += objective.move_cost(len(fit.coords))
         target = fit.loss - objective.tolerance(fit.loss)
         batch = objective.batch_size(len(fit.coords))
-        for candidates in place.moves.proposals(
-            max(
-                batch,
-                min(
-                    32,
-                    max(
-                        KNOBS.get("tries", 6),
-                        int(KNOBS.get("tb", 0) / objective.move_cost(len(fit.coords))),
-                    ),
-                ),
-            )
-        ):
+        for candidates in place.moves.proposals(max(batch, _TRIES)):
             for rivals in candidates.split(batch) if len(candidates) else ():
                 if self._expired():
                     return None
@@ -193,7 +195,7 @@ class Search:
         needed = 1.5 * self._budget.size * math.log(len(self._budget.names))
         if self.objective.rows < max(needed, 200):
             return False
-        return self._at(fit).moves.inflation() < KNOBS.get("vif", 5)
+        return self._at(fit).moves.inflation() < _MAX_INFLATION
 
     def _escape(self, best: Fit, rounds: int) -> tuple[Fit, float]:
         """Look for a better local minimum, by kicks that are each followed by a descent."""
@@ -202,26 +204,24 @@ class Search:
             return best, 1.0
         cost = objective.move_cost(len(best.coords))
         restart = self._settings.search == "thorough" and rounds > 0
-        allowance, patience = KNOBS.get("quick", 40), KNOBS.get("qp", 12)
+        allowance, patience = _QUICK_EFFORT, _QUICK_PATIENCE
         if restart:
-            allowance, patience = max(KNOBS.get("chain", 100), 20 * cost), KNOBS.get("cp", 30)
+            allowance, patience = max(_CHAIN_EFFORT, 20 * cost), _CHAIN_PATIENCE
         elif 2 * cost > allowance or self._well_posed(best):
             return best, 0.0
         rng = random.Random(f"{self._settings.seed}/{rounds}")
         current, failures, self._effort = best, 0, 0.0
-        if restart and rounds % KNOBS.get("restart", 2):
+        if restart and rounds % _RESTART_PERIOD:
             current = self._kick(best, rng, rng.randint((size + 1) // 2, size), math.inf) or best
         while self._effort < allowance and failures < patience:
             if self._unbeatable(current) or self._expired():
                 break
             target = current.loss - objective.tolerance(current.loss)
-            kick = rng.randint(1 + (size > 2), min(size, KNOBS.get("size", 5)))
+            kick = rng.randint(1 + (size > 2), min(size, _MAX_KICK))
             trial = self._kick(current, rng, kick, target)
             current, failures = (current, failures + 1) if trial is None else (trial, 0)
         improved = current.loss < best.loss - objective.tolerance(best.loss)
-        return current if improved else best, self._effort / max(
-            KNOBS.get("total", 2000), 200 * cost
-        )
+        return current if improved else best, self._effort / max(_TOTAL_EFFORT, 200 * cost)
 
     def _kick(self, fit: Fit, rng: random.Random, size: int, target: float) -> Fit | None:
         """The local minimum that a kick leads to, if its loss is below `target`."""
@@ -240,4 +240,4 @@ class Search:
 
 def finished(settings: Settings, stalled: int, effort: float) -> bool:
     """Is the search over, after `stalled` fruitless rounds in a row and `effort` in all?"""
-    return settings.search != "thorough" or stalled >= KNOBS.get("stall", 24) or effort >= 1
+    return settings.search != "thorough" or stalled >= _MAX_STALLED or effort >= 1

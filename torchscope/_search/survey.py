@@ -12,7 +12,6 @@ from torch import Tensor
 from .._budget import Budget
 from .._objectives.protocol import Quadratic
 from .prices import Prices, block_prices
-from .tableau import KNOBS
 
 # Single exchanges are priced among this many of each pool's cheapest and most promising units.
 _SHORTLIST = 256
@@ -66,9 +65,7 @@ class Survey:
         if not len(self._leaving) or not len(self._entering):
             return
         leaving, entering, profits = self._exchange_table()
-        out, into, places = self._budget.pair(
-            self._leaving, self._costs, self._entering, self._gains
-        )
+        out, into, _ = self._budget.pair(self._leaving, self._costs, self._entering, self._gains)
         spliced = self._gains[into] - self._costs[out]
         moves = [
             self._worthwhile(self._leaving[out], self._entering[into], spliced),
@@ -79,9 +76,7 @@ class Survey:
             for out, into, _ in moves:
                 if (count := len(out) >> share) > 1:
                     yield exchanged(self._units, out[:count], into[:count])[None]
-        profits, columns = profits.topk(
-            min(profits.shape[1], max(KNOBS.get("sp", 1), tries // len(leaving) + 1))
-        )
+        profits, columns = profits.topk(min(profits.shape[1], tries // len(leaving) + 1))
         best, order = profits.view(-1).sort(descending=True, stable=True)
         order = order[:tries][best[:tries] > (self._least if self._certain else -math.inf)]
         rows = order // columns.shape[1]

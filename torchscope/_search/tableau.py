@@ -22,8 +22,6 @@ from .._budget import Budget
 from .._objectives.protocol import Quadratic
 from .._solvers.common import positive, robust_cholesky
 
-KNOBS = {}
-
 
 class Factored(NamedTuple):
     active: Tensor

@@ -11,7 +11,14 @@ from torch import Tensor
 
 from .._budget import Budget
 from .._objectives.protocol import Quadratic
-from .tableau import KNOBS, Tableau
+from .tableau import Tableau
+
+# Each slot offers at least this many single exchanges.
+_PARTNERS = 4
+# One is tried only if the model has it win back this share of what the leaving unit costs.
+_MARGIN = 0.0
+# The share of kicks that bring in random units, and not just the best that are left.
+_WILD = 0.5
 
 
 class Walk:
@@ -83,11 +90,11 @@ class Walk:
         tableau = self._tableau
         gains, costs = tableau.exchange_gains(), tableau.costs()
         # A few partners for each slot, so that one misjudged cost cannot use up all the tries.
-        partners = min(gains.shape[1], max(KNOBS.get("partners", 4), -(-tries // len(costs))))
+        partners = min(gains.shape[1], max(_PARTNERS, -(-tries // len(costs))))
         gains, positions = gains.topk(partners, dim=1)
         profits = (
             (gains - costs[:, None])
-            .masked_fill_(~(gains > KNOBS.get("margin", 0.0) * costs[:, None]), -math.inf)
+            .masked_fill_(~(gains > _MARGIN * costs[:, None]), -math.inf)
             .view(-1)
         )
         profits, order = profits.sort(descending=True, stable=True)
@@ -113,7 +120,7 @@ class Walk:
             banned.append(tableau.slots[slot])
             room[self._pool(banned[-1])] += 1
             tableau.drop(slot)
-        wild = rng.randint(1, size) if rng.random() < KNOBS.get("wild", 0.5) else 0
+        wild = rng.randint(1, size) if rng.random() < _WILD else 0
         for turn in range(len(banned)):
             gains = self._gains(tableau, room, banned)
             if turn < wild:
@@ -126,7 +133,7 @@ class Walk:
             tableau.add(position)
         tried = 0
         for ban in (banned, None) if self._exact else (banned,):
-            for _ in range(4 * len(movable) if self._exact else KNOBS.get("walk", 1) * size):
+            for _ in range(4 * len(movable) if self._exact else size):
                 tried += 1
                 if not self._exchange(tableau, ban):
                     break

@@ -67,9 +67,9 @@ def minimize(
         outlook = expected if precondition else max(expected, progress)
         if not expected > 0 or outlook <= tolerance(current.loss) or current.loss < tolerance.floor:
             break
-        if beat is not None and iteration >= (1 if precondition else 5):
-            if current.loss - _HOPE * (expected if precondition else 2 * outlook) > beat:
-                break
+        hope = current.loss - _HOPE * (expected if precondition else 2 * outlook)
+        if beat is not None and iteration >= (1 if precondition else 5) and hope > beat:
+            break
         following = solver.line_search(current)
         if following is None:
             if not len(current.moves):
