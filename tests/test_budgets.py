@@ -152,4 +152,5 @@ def test_input_columns_of_a_small_network(activation, start):
     optimizer = SpliceOptimizer(groups, 2, unit="column", start=start)
     result = optimizer.solve(lambda: F.mse_loss(model(data)[:, 0], target), max_steps=60)
     assert result.support.tolist() == [2, 7] and result.status.startswith("converged")
-    assert result.loss < 0.05
+    # The noise is 0.0025 and a linear model leaves 0.5. ReLU units may die on the way.
+    assert result.loss < (0.004 if activation is torch.nn.Tanh else 0.2)

@@ -259,6 +259,8 @@ class Stepper:
     def _agrees(self, objective: HeadObjective | ClosureObjective, true: Fit) -> bool:
         if not self.source.fallible or isinstance(self.source, DeclaredSource):
             return True
+        if not math.isfinite(true.loss):
+            return False
         gap = abs(objective.loss_at(true) - true.loss)
         return gap <= 4 * self.source.caller.eps * abs(true.loss) or gap <= objective.rounding(true)
 

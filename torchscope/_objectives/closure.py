@@ -26,7 +26,8 @@ class ClosureObjective:
     def __init__(self, caller: Caller, point: Tensor, seen: bool, narrow: bool) -> None:
         """`seen`: the closure shows linear layers. `narrow`: use only their live columns."""
         self._caller, self._budget, self._layout = caller, caller.budget, caller.layout
-        self._narrow = narrow
+        self._narrow, self._origin = narrow, point
+        self._convex = True
         self._variances = self._input_variances() if seen else torch.ones_like(point)
         self.null_loss = float(self._evaluate(torch.zeros_like(point))[0])
         loss = float(self._evaluate(point)[0])
@@ -144,6 +145,7 @@ class ClosureObjective:
                 self._hessian, self._diagonal = hessian, hessian.diagonal()
                 self.exact = self._quadratic and self._budget.box is None
                 return
+            self._convex = False
         self._diagonal = self._variances[coords] * self._typical_curvature(point, coords)
 
     def _typical_curvature(self, point: Tensor, coords: Tensor) -> Tensor:
@@ -167,7 +169,13 @@ class ClosureObjective:
         return best
 
     def polish(self, fit: Fit) -> Fit:
-        return self._minimize(fit, fit.coords, self.tolerance.tightened(), None)
+        starts = [fit]
+        if not self._convex:
+            # Fits on poorer supports leave a network's hidden units saturated or dead.
+            starts.append(Fit(fit.coords, self._origin[fit.coords], math.nan))
+        tolerance = self.tolerance.tightened()
+        fits = [self._minimize(start, fit.coords, tolerance, None) for start in starts]
+        return min(fits, key=lambda each: each.loss)
 
     def _minimize(
         self, start: Fit, coords: Tensor, tolerance: Tolerance, beat: float | None

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._solvers.common import jitter_for
+from .._losses import Multinomial
+from .._solvers.common import jitter_for, positive
 from .columns import ColumnStore
 from .head_view import HeadView
 from .protocol import Fit, HessianRows, Quadratic, spread_over
@@ -39,11 +40,19 @@ class HeadModel:
     def blocks(self, fit: Fit, predictor: Tensor) -> list[Quadratic]:
         """`fit` holds the values for centred columns."""
         slopes, curvature = self._shared.loss.curvature(predictor)
-        return [
+        coupled = isinstance(self._shared.loss, Multinomial) and self._view.whole_columns
+        if coupled:
+            # What one class gains the others lose: with two in play, a column bends twice as much.
+            shares = curvature / positive(curvature.sum(0))
+            curvature = curvature / (1 - shares.square_().sum(0)).clamp_min_(0.5)
+        blocks = [
             self._block(output, coords, fit, slopes[output], curvature[output])
             for output, coords in enumerate(self._by_output)
             if len(coords)
         ]
+        for block in blocks:
+            block.shift_invariant = coupled
+        return blocks
 
     def _block(
         self, output: int, coords: Tensor, fit: Fit, slopes: Tensor, curvature: Tensor

@@ -30,6 +30,11 @@ class HeadView:
             and not problem.bias_l2
             and bool((budget.unit_of[self._bias] < 0).all())
         )
+        units, bias_units = self.split(budget.unit_of)
+        #: Is each column selected for all outputs at once?
+        self.whole_columns = outputs == 1 or bool(
+            (units == units[0]).all() and (bias_units == bias_units[0]).all()
+        )
         self._bias_coords = each_output + (self._bias.start if self._bias else 0)
 
     def columns(self, coords: Tensor) -> Tensor:

@@ -71,6 +71,8 @@ class Quadratic:
     rows: HessianRows | None
     #: The relative error of the Hessian's entries.
     jitter: float
+    #: Do all blocks hold the same columns, and is the loss blind to what their values share?
+    shift_invariant: bool = False
 
 
 class Objective(Protocol):

@@ -162,6 +162,9 @@ class _Probe:
         constant = self.loss - float(loss.value(self._zero))
         if abs(constant) <= self._tolerance * abs(self.loss):
             constant = 0.0
+        if family is losses.Squared:
+            # Any smooth loss is a parabola up close, so test as far out as the minimum would be.
+            scale = max(scale, float(targets.abs().mean()))
         point = (4 * scale * self._pattern.flip(1)).to(self._dtype).to(self._zero.dtype)
         value, slopes = self._call(point)
         values, expected, _ = loss.derivatives(point)

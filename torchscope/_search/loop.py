@@ -28,7 +28,7 @@ _MAX_INFLATION = 5
 # The most units that a kick replaces.
 _MAX_KICK = 5
 # A round of kicks ends after this effort (see `Objective.move_cost`) or so many failures in a row.
-_QUICK_EFFORT, _QUICK_PATIENCE = 40, 12
+_QUICK_EFFORT, _QUICK_PATIENCE = 40.0, 12
 _CHAIN_EFFORT, _CHAIN_PATIENCE = 100, 30
 # Of this many rounds of "thorough", one goes on from the best fit and the others start far off.
 _RESTART_PERIOD = 2

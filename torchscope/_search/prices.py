@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -25,7 +26,26 @@ class Prices(NamedTuple):
     synergy: Tensor | None
 
 
-def block_prices(model: Quadratic, budget: Budget) -> Prices:
+def all_prices(blocks: list[Quadratic], budget: Budget) -> list[Prices]:
+    if blocks and blocks[0].shift_invariant:
+        # Dropping a column costs what it does under the shift that makes it cheapest.
+        stiffness = torch.stack([_stiffness(block) for block in blocks])
+        values = torch.stack([block.values for block in blocks])
+        values -= (values * stiffness).sum(0) / stiffness.sum(0)
+        blocks = [replace(block, values=row) for block, row in zip(blocks, values, strict=True)]
+    return [_block_prices(block, budget) for block in blocks]
+
+
+def _stiffness(model: Quadratic) -> Tensor:
+    """Each live coordinate's curvature when the other live ones may follow it."""
+    stiffness = positive(model.diagonal.to(model.values.dtype))
+    if model.rows is not None:
+        parts = factored(model)
+        stiffness[parts.active] = parts.inverse.diagonal().reciprocal()
+    return stiffness
+
+
+def _block_prices(model: Quadratic, budget: Budget) -> Prices:
     """With only a diagonal, a unit may be listed once for each of its coordinates."""
     units = budget.unit_of[model.coords]
     gradient = budget.usable(model.gradient.to(model.values.dtype), model.coords)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._budget import Budget
 from .._objectives.protocol import Quadratic
-from .prices import Prices, block_prices
+from .prices import Prices, all_prices
 
 # Single exchanges are priced among this many of each pool's cheapest and most promising units.
 _SHORTLIST = 256
@@ -34,7 +34,7 @@ class Survey:
     ) -> None:
         self._budget, self._units, self._least = budget, units, least
         self._max_swap = max_swap or budget.size
-        self._prices = [block_prices(block, budget) for block in blocks]
+        self._prices = all_prices(blocks, budget)
         #: Is a single exchange's profit known for certain?
         self._certain = exact and all(prices.synergy is not None for prices in self._prices)
         self._leaving, self._costs = self._total([(p.leaving, p.costs) for p in self._prices])
@@ -134,7 +134,7 @@ class Survey:
         profits[rows[row], columns[column]] += prices.synergy[row, column].nan_to_num(0.0)
 
     def kicked(self, rng: random.Random, size: int) -> tuple[Tensor, float, float]:
-        """Exchange up to `size` random units for others, promising ones more often.
+        """Exchange up to `size` random units, cheap ones more often, for mostly promising ones.
 
         Returns the support, a lower bound on the change of the loss, and the effort.
         """
@@ -142,7 +142,8 @@ class Survey:
         offered = budget.pool_of[self._entering].bincount(minlength=len(budget.quota))
         movable = self._leaving[self._costs.argsort(stable=True)]
         movable = movable[offered[budget.pool_of[movable]] > 0]
-        leaving = movable[rng.sample(range(len(movable)), min(size, len(movable)))]
+        by_odds = sorted(range(len(movable)), key=lambda rank: rng.random() * (rank + 1))
+        leaving = movable[by_odds[:size]]
         draws = self._gains.new_tensor([rng.random() for _ in range(len(self._entering))])
         by_gain = self._entering[self._gains.argsort(descending=True, stable=True)]
         odds = draws * (budget.ranks(by_gain, torch.zeros_like(draws)) + 1)
