@@ -48,10 +48,11 @@ def skscope(problem, solver="ScopeSolver", standardise=False, **options):
             terms = jnp.logaddexp(0, outputs) - y * outputs
         return terms.mean() + problem.l2 / 2 * (point[1:] ** 2).sum()
 
-    # The intercept is coordinate 0, which `preselect` keeps outside the count.
-    method = getattr(skscope, solver)(X.shape[1] + 1, problem.sparsity, preselect=[0], **options)
+    # The intercept is coordinate 0, which is always kept and takes one place of the budget.
+    method = getattr(skscope, solver)(X.shape[1] + 1, problem.sparsity + 1, preselect=[0], **options)
     point = np.array(method.solve(objective, jit=True))
-    return point[1:], point[0]
+    # ScopeSolver now and then gives the intercept's place to one more weight.
+    return largest(point[1:], problem.sparsity), point[0]
 
 
 def omp(problem, standardise=False):
