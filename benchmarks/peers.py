@@ -49,7 +49,9 @@ def skscope(problem, solver="ScopeSolver", standardise=False, **options):
         return terms.mean() + problem.l2 / 2 * (point[1:] ** 2).sum()
 
     # The intercept is coordinate 0, which is always kept and takes one place of the budget.
-    method = getattr(skscope, solver)(X.shape[1] + 1, problem.sparsity + 1, preselect=[0], **options)
+    method = getattr(skscope, solver)(
+        X.shape[1] + 1, problem.sparsity + 1, preselect=[0], **options
+    )
     point = np.array(method.solve(objective, jit=True))
     # ScopeSolver now and then gives the intercept's place to one more weight.
     return largest(point[1:], problem.sparsity), point[0]

@@ -102,6 +102,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
         #: The closure that a running `solve` or path promises not to change.
         self._held: Closure | None = None
         self._same_data = False
+        #: Is a path only passing through the present size?
+        self._passing = False
         self._deadline = math.inf
         self._evaluations = 0
 
@@ -185,6 +187,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         progress = self._progress(budget)
         if progress.options != digest:
             progress = dataclasses.replace(progress.restarted(), options=digest)
+        settings = dataclasses.replace(settings, passing=self._passing)
         same_data = self._same_data and closure is self._held
         stepper = self._stepper_for(closure, budget)
         kind, before = budget.layout.device.type, stepper.source.evaluations
@@ -265,7 +268,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         try:
             yield
         finally:
-            self._held, self._same_data = None, False
+            self._held, self._same_data, self._passing = None, False, False
 
     def solve(
         self,

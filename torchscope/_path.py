@@ -152,6 +152,7 @@ def sparsity_path(
     with optimizer._undone_on_error(), optimizer._holding(closure):
         for size in progress_bar(progress, iterable=sizes, unit="size"):
             optimizer._set_sparsity(size)
+            optimizer._passing = size < sizes[-1]
             result = optimizer.solve(closure, progress=False)
             if result.status == SKIPPED:
                 raise ValueError("the closure returned None; for a path it must return the loss.")

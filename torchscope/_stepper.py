@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -26,12 +27,11 @@ from ._objectives.sources import (
 )
 from ._progress import Progress, Stage
 from ._ranks import Ranks
-from ._search.loop import Search, Settings, finished
+from ._search.loop import Advance, Search, Settings, finished
 
 
 class _Proposal(NamedTuple):
-    fit: Fit
-    effort: float | None
+    advance: Advance
     separated: bool
     #: Is the support a new one?
     moved: bool
@@ -175,7 +175,7 @@ class Stepper:
             proposal := self._propose(progress, units, point, reading, settings, expired)
         ) is None:
             source.distrust()
-        fit, effort, confirmed = proposal.fit, proposal.effort, proposal.reading
+        fit, confirmed = proposal.advance.fit, proposal.reading
         gain = -math.inf if confirmed is None else reading.loss - confirmed.loss
         moved = misfit or progress.stage == Stage.COLD
         if confirmed is not None and (gain >= 0 or self._forced(units, confirmed)):
@@ -190,7 +190,7 @@ class Stepper:
         elif proposal.moved:
             # Rounding the weights lost more than the move gained. New units stay at zero.
             units, self._fit = self._filled(units, fit), None
-        progress = self._advanced(progress, moved, effort, settings, expired())
+        progress = self._advanced(progress, moved, proposal.advance, settings, expired())
         assert self._search is not None
         if proposal.separated or (progress.finished and self._search.objective.drifts(fit)):
             progress = dataclasses.replace(progress, stage=Stage.SEPARABLE)
@@ -225,17 +225,20 @@ class Stepper:
         if start.gradient is None and source.caller.eps < 1e-6:
             start.gradient = reading.gradient
         cold = progress.stage == Stage.COLD
-        fit, effort = self._search.advance(start, cold, progress.rounds, settings, expired)
-        self._fit, separated = fit, _separated(objective, fit)
+        # Small problems spend their time on dispatch, which this mode shortens.
+        with torch.inference_mode() if objective.self_contained else contextlib.nullcontext():
+            advance = self._search.advance(start, cold, progress.rounds, settings, expired)
+        self._fit = fit = advance.fit
+        separated = _separated(objective, fit)
         moved = not torch.equal(fit.coords, start.coords)
         if not moved and (fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss)):
-            return _Proposal(fit, effort, separated, False, point, None, 0)
+            return _Proposal(advance, separated, False, point, None, 0)
         trial = layout.rounded(layout.spread(fit.coords, fit.values))
         layout.write(trial)
-        confirmed, calls = source.read(), source.caller.calls
+        confirmed, calls = source.read(gradient=not advance.final), source.caller.calls
         if not self._agrees(objective, Fit(fit.coords, trial[fit.coords], confirmed.loss)):
             return None
-        return _Proposal(fit, effort, separated, moved, trial, confirmed, calls)
+        return _Proposal(advance, separated, moved, trial, confirmed, calls)
 
     def _filled(self, units: Tensor, fit: Fit) -> Tensor:
         """`units`, and as many more of the fit's as the budget has room for."""
@@ -266,15 +269,17 @@ class Stepper:
 
     @staticmethod
     def _advanced(
-        progress: Progress, moved: bool, effort: float | None, settings: Settings, cut_short: bool
+        progress: Progress, moved: bool, advance: Advance, settings: Settings, cut_short: bool
     ) -> Progress:
         progress = dataclasses.replace(progress, stage=Stage.SEARCHING)
-        if cut_short or (moved and effort is None):
+        if advance.final:
+            return dataclasses.replace(progress, stage=Stage.CONVERGED)
+        if cut_short or (moved and advance.effort is None):
             return progress
         progress = dataclasses.replace(
             progress,
             rounds=progress.rounds + 1,
-            effort=progress.effort + (effort or 0.0),
+            effort=progress.effort + (advance.effort or 0.0),
             stalled=0 if moved else progress.stalled + 1,
         )
         if not moved and finished(settings, progress.stalled, progress.effort):

@@ -14,7 +14,8 @@ from .._solvers.common import Tolerance, cholesky_apply, positive, robust_choles
 from .calls import Caller
 from .differences import Differences, is_quadratic
 from .interception import Narrower, Product, Visitor
-from .protocol import Fit, HessianRows, Quadratic, Supports, spread_over, tolerance_for
+from .protocol import Fit, Supports, spread_over, tolerance_for
+from .quadratic import HessianRows, Quadratic
 
 # Each Hessian row costs a call and a vector of all coordinates, so both are limited.
 _MAX_ROWS, _MAX_ENTRIES = 512, 1 << 26
@@ -42,7 +43,7 @@ class ClosureObjective:
         self._hessian: Tensor | None = None
         self._diagonal = self._variances[self._coords]
         self.tolerance = tolerance_for(eps, self.null_loss)
-        self.exact, self.rows = False, 0
+        self.exact, self.rows, self.self_contained = False, 0, False
 
     def _input_variances(self) -> Tensor:
         """For each weight in a linear layer, the variance of its input; 1 elsewhere."""

@@ -28,6 +28,8 @@ class ColumnStore:
         #: Rises whenever slots change hands.
         self.generation = 0
 
+    # The search may have made the block in this mode, and only this mode may then write to it.
+    @torch.inference_mode()
     def load(self, columns: Tensor) -> None:
         """Hold these distinct, sorted columns."""
         slots = self.slot_of[columns]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._losses import Multinomial
+from .._losses import Differentiated, Multinomial
 from .._ranks import Ranks
 from .._solvers import lbfgs, newton
 from .._solvers.common import Tolerance, jitter_for
@@ -16,7 +16,8 @@ from .columns import ColumnStore
 from .head_model import HeadModel
 from .head_view import HeadView
 from .problem import HeadProblem
-from .protocol import Fit, Quadratic, Supports, spread_over, tolerance_for
+from .protocol import Fit, Supports, spread_over, tolerance_for
+from .quadratic import Quadratic
 from .restricted import Restricted, Rivals, Shared, hessian_fits
 from .screening import Screen, sample_stride
 
@@ -46,6 +47,8 @@ class HeadObjective:
         self._screen: Screen | None = None
         self._eps = torch.finfo(problem.dtype).eps
         self.evaluations = 0
+        #: Does it do without the user's code, and so without autograd?
+        self.self_contained = not isinstance(loss, Differentiated)
         self.exact = loss.quadratic and budget.box is None
         zero = self._shared.shifted(weights.new_zeros(problem.outputs, design.rows))
         null = float(ranks.sum(loss.value(zero)))
@@ -167,11 +170,12 @@ class HeadObjective:
         store, box = self._store, self._budget.box
         slots = store.slot_of[self._view.column_of[supports]]
         columns = store.block.index_select(0, slots.view(-1)).view(*slots.shape, -1)
-        rivals = Rivals(self._shared, columns, self._view.ridge[supports])
+        penalised = self._problem.l2 or self._problem.bias_l2
+        rivals = Rivals(self._shared, columns, self._view.ridge[supports] if penalised else None)
         points = spread_over(supports.contiguous(), start)[0]
         if self._saturated(start):
             points = points * (rivals.derivatives(points)[0] <= self.null_loss)[:, None]
-        points, losses = newton.minimize(
+        winner = newton.minimize(
             rivals,
             points,
             None if box is None else box[supports],
@@ -180,9 +184,7 @@ class HeadObjective:
             beat,
         )
         self.evaluations += rivals.evaluations
-        values = losses.tolist()
-        winner = values.index(min(values))
-        return Fit(supports[winner], points[winner], values[winner])
+        return Fit(supports[winner.member], winner.point, winner.loss)
 
     def _lbfgs(self, start: Fit, coords: Tensor, tolerance: Tolerance, beat: float | None) -> Fit:
         restricted, point = self._restrict(coords), spread_over(coords, start)[0]

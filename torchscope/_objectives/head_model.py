@@ -9,7 +9,8 @@ from .._losses import Multinomial
 from .._solvers.common import jitter_for, positive
 from .columns import ColumnStore
 from .head_view import HeadView
-from .protocol import Fit, HessianRows, Quadratic, spread_over
+from .protocol import Fit, spread_over
+from .quadratic import HessianRows, Quadratic
 from .restricted import Shared, hessian_fits
 
 
@@ -64,7 +65,8 @@ class HeadModel:
         diagonal, rows = self._fixed.get(output) or self._curvature(coords, curvature)
         if self._shared.loss.quadratic:
             self._fixed[output] = diagonal, rows
-        dense = hessian_fits(len(fit.coords)) or hessian_fits(int(live.sum()))
+        outputs = self._shared.outputs
+        dense = hessian_fits(len(fit.coords), outputs) or hessian_fits(int(live.sum()), outputs)
         jitter = jitter_for(store.block.dtype)
         return Quadratic(coords, live, values, gradient, diagonal, rows if dense else None, jitter)
 

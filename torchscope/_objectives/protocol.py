@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.common import Tolerance
+from .quadratic import Quadratic
 
 #: The live coordinates of rival supports, each sorted: a list, or the rows of a matrix.
 Supports = Tensor | list[Tensor]
@@ -25,54 +25,6 @@ class Fit:
     loss: float
     #: The gradient in all coordinates, once someone has paid for it.
     gradient: Tensor | None = None
-
-
-class HessianRows:
-    """Rows of a symmetric (m, m) matrix, each computed when it is first asked for."""
-
-    _MAX_ENTRIES = 1 << 23
-
-    def __init__(self, compute: Callable[[list[int]], Tensor]) -> None:
-        self._compute = compute
-        self._known: dict[int, Tensor] = {}
-
-    def one(self, position: int) -> Tensor:
-        if position not in self._known:
-            self._remember([position])
-        return self._known[position]
-
-    def many(self, positions: list[int]) -> Tensor:
-        missing = [position for position in positions if position not in self._known]
-        if len(missing) == len(positions):
-            return self._remember(missing)
-        rows = {position: self._known.get(position) for position in positions}
-        if missing:
-            rows.update(zip(missing, self._remember(missing), strict=True))
-        return torch.stack([row for row in rows.values() if row is not None])
-
-    def _remember(self, positions: list[int]) -> Tensor:
-        rows = self._compute(positions)
-        if len(self._known) * rows.shape[1] > self._MAX_ENTRIES:
-            self._known.clear()
-        self._known.update(zip(positions, rows.unbind(), strict=True))
-        return rows
-
-
-@dataclass
-class Quadratic:
-    """A second-order model of the loss around a fit, in m sorted coordinates."""
-
-    coords: Tensor
-    live: Tensor
-    values: Tensor
-    gradient: Tensor
-    diagonal: Tensor
-    #: The entries off the diagonal; None where they are not affordable.
-    rows: HessianRows | None
-    #: The relative error of the Hessian's entries.
-    jitter: float
-    #: Do all blocks hold the same columns, and is the loss blind to what their values share?
-    shift_invariant: bool = False
 
 
 class Objective(Protocol):

@@ -12,12 +12,12 @@ from .._ranks import Ranks
 from .._solvers.common import cholesky_apply, jitter_for, positive, robust_cholesky
 from .._solvers.lbfgs import Precondition
 
-_MAX_DENSE = 2048
+_MAX_DENSE, _MAX_DENSE_ENTRIES = 2048, 1 << 23
 
 
-def hessian_fits(live: int) -> bool:
-    """Is a Hessian formed for an output with this many live coordinates?"""
-    return live <= _MAX_DENSE
+def hessian_fits(live: int, outputs: int = 1) -> bool:
+    """Is a Hessian formed for each of `outputs` outputs with this many live coordinates?"""
+    return live <= _MAX_DENSE and outputs * live**2 <= _MAX_DENSE_ENTRIES
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Shared:
 class Rivals:
     """Supports of one size for a single output: a batch for Newton's method."""
 
-    def __init__(self, shared: Shared, columns: Tensor, ridge: Tensor) -> None:
+    def __init__(self, shared: Shared, columns: Tensor, ridge: Tensor | None) -> None:
         """`columns` is (b, d, n) and `ridge` (b, d)."""
         self._shared, self._columns, self._ridge = shared, columns, ridge
         self._fixed_hessians: Tensor | None = None
@@ -55,17 +55,21 @@ class Rivals:
             assert curvatures is not None
             hessians = torch.bmm(columns * curvatures[:, None], columns.mT)
             values, gradients, hessians = shared.ranks.sum_each(values, gradients, hessians)
-            hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
+            if self._ridge is not None:
+                hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
             self._fixed_hessians = hessians if shared.loss.quadratic else None
         else:
             values, gradients = shared.ranks.sum_each(values, gradients)
-        pull = self._ridge * points
-        penalties = (pull * points).sum(-1)
-        return values.add(penalties, alpha=0.5) + shared.constant, gradients + pull, hessians
+        if self._ridge is not None:
+            pull = self._ridge * points
+            values = values.add(torch.linalg.vecdot(pull, points), alpha=0.5)
+            gradients = gradients + pull
+        return values + shared.constant if shared.constant else values, gradients, hessians
 
     def narrow(self, members: Tensor) -> None:
         self._columns = self._columns.index_select(0, members)
-        self._ridge = self._ridge.index_select(0, members)
+        if self._ridge is not None:
+            self._ridge = self._ridge.index_select(0, members)
         if self._fixed_hessians is not None:
             self._fixed_hessians = self._fixed_hessians.index_select(0, members)
 
@@ -136,7 +140,7 @@ class Restricted:
             # A saturated output has no curvature, and would be sent arbitrarily far.
             floor = curvature.mean(0).mul_(1e-3)
             curvature = torch.maximum(curvature, slopes.abs_().mul_(0.02)).add_(floor)
-        if not hessian_fits(self._depth):
+        if not hessian_fits(self._depth, self._shared.outputs):
             pairs = zip(self._slots, curvature, strict=True)
             table = torch.stack([self._block[slots].square_() @ row for slots, row in pairs])
             diagonal = positive(self._shared.ranks.sum(table).view(-1)[self._cells] + self._ridge)

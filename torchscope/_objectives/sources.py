@@ -56,7 +56,8 @@ class Source:
     def evaluations(self) -> int:
         return self.caller.calls
 
-    def read(self) -> Reading:
+    def read(self, gradient: bool = True) -> Reading:
+        """Without `gradient`, it is left out if that saves anything."""
         return self._reading(self.caller.local())
 
     def _reading(self, local: Tensor) -> Reading:
@@ -121,13 +122,8 @@ class DeclaredSource(Source):
         self.forget()
         self._problem, self.caller.eps = problem, max(self.caller.eps, problem.eps)
         self.caller.closure = lambda: problem.evaluate(ranks.size)
-        if cold:
-            # The gradient is not needed before the biases are fitted, and costs a pass over X.
-            self.caller.calls += 1
-            self.caller.last = ranks.sum(problem.evaluate(ranks.size, gradient=False))
-            reading = self._rounded(Reading(float(self.caller.last), self.caller.last, None))
-        else:
-            reading = self.read()
+        # The gradient is not needed before the biases are fitted, and costs a pass over X.
+        reading = self.read(gradient=not cold)
         if not math.isfinite(reading.loss):
             problem.design.require_finite()
             raise ValueError(
@@ -136,10 +132,14 @@ class DeclaredSource(Source):
             )
         return reading
 
-    def read(self) -> Reading:
-        return self._rounded(super().read())
-
-    def _rounded(self, reading: Reading) -> Reading:
+    def read(self, gradient: bool = True) -> Reading:
+        if gradient:
+            reading = super().read()
+        else:
+            self.caller.calls += 1
+            ranks = self.caller.ranks
+            loss = ranks.sum(self._problem.evaluate(ranks.size, gradient=False))
+            reading = Reading(float(loss), loss, None)
         dtype = torch.promote_types(self._problem.weight.dtype, torch.float32)
         return Reading(reading.loss, reading.tensor.to(dtype), reading.gradient)
 

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._objectives.protocol import Quadratic
+from .._objectives.quadratic import Quadratic
 from .._solvers.common import robust_cholesky
-from .tableau import factored
 
 # A round considers this share of the missing units. It takes those whose gain is this near the
 # best, unless their squared partial correlation with a better one clashes.
@@ -24,7 +23,7 @@ def forward_selection(model: Quadratic, budget: Budget, room: Tensor) -> Tensor:
     since one at a time would then take much the same ones.
     """
     assert model.rows is not None
-    parts, units = factored(model), budget.unit_of[model.coords]
+    parts, units = model.factored, budget.unit_of[model.coords]
     whitened, floor = parts.whitened, parts.floor
     residual = parts.diagonal - whitened.square().sum(0)
     gradient = model.gradient.to(residual.dtype, copy=True)

@@ -6,12 +6,14 @@ import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._objectives.protocol import Fit, Objective, Quadratic
+from .._objectives.protocol import Fit, Objective
+from .._objectives.quadratic import Quadratic
 from . import paper
 from .forward import forward_selection
 from .survey import Survey
@@ -41,14 +43,25 @@ class Settings:
     search: str
     max_swap: int | None
     seed: int
+    #: Is this size one that a path passes through, on its way to a larger one?
+    passing: bool = False
+
+
+class Advance(NamedTuple):
+    fit: Fit
+    #: If no move was left, the effort that then went into kicks, as a share of all that is allowed.
+    effort: float | None = None
+    #: Does the search end here, although it has just moved?
+    final: bool = False
 
 
 @dataclass
 class _Place:
-    """A fit and the moves from it, valid in one working set."""
+    """A fit, its model and the moves from it, valid in one working set."""
 
     fit: Fit
-    moves: Walk | Survey
+    blocks: list[Quadratic]
+    moves: Walk | Survey | None = None
     stuck: bool = False
 
 
@@ -63,14 +76,15 @@ class Search:
         self._place: _Place | None = None
         self._latest: Fit | None = None
         self._effort = 0.0
+        #: The largest support that the working set is still good for on a path.
+        self._reach = 0
 
     def advance(
         self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
-    ) -> tuple[Fit, float | None]:
-        """One iteration from `point`; a cold one only finds the starting support.
+    ) -> Advance:
+        """One iteration from `point`; a cold one never ends the search.
 
-        Returns the new fit and, if no move was left, the effort that then went into kicks, as a
-        share of all that is allowed. `rounds` counts the earlier iterations that got so far.
+        `rounds` counts the earlier iterations that got as far as kicks.
         """
         objective, budget = self.objective, self._budget
         if settings != self._settings:
@@ -78,8 +92,8 @@ class Search:
         self._settings, self._expired = settings, expired
         start = point if point is self._latest else self._settle(point)
         if not math.isfinite(start.loss):
-            return point, 1.0
-        fit, effort, misfit = start, None, self._misfit(start)
+            return Advance(point, 1.0)
+        fit, effort, final, misfit = start, None, False, self._misfit(start)
         if settings.search == "paper":
             if misfit:
                 fit = paper.resize(objective, budget, start)
@@ -87,17 +101,29 @@ class Search:
                 fit = paper.splice(objective, budget, start, settings.max_swap, expired)
                 effort = 0.0 if fit is start else None
         elif misfit or not cold:
-            self._focus(start)
+            if not (misfit and self._may_pass(start)):
+                self._focus(start)
             while self._misfit(fit):
                 fit = self._refit(fit, self._resized(fit))
-            if not cold:
+            # After a cold start, a screened working set is too stale to be worth a descent.
+            if not cold or len(self._working_set) == budget.layout.size:
                 fit = self._descend(fit)
             if fit is start:
                 fit, effort = self._escape(start, rounds)
+            else:
+                final = not cold and self._may_pass(fit)
         if fit is not point and math.isfinite(fit.loss):
             fit = objective.polish(fit)
         self._latest = fit
-        return fit, effort
+        return Advance(fit, effort, final)
+
+    def _may_pass(self, fit: Fit) -> bool:
+        """May a path go on from `fit` without another look at all columns, which costs a pass?"""
+        place, budget = self._place, self._budget
+        if not self._settings.passing or self._settings.search != "swap" or len(budget.quota) > 1:
+            return False
+        stuck = place is not None and place.fit is fit and place.stuck
+        return stuck and budget.size <= self._reach and self._well_posed(fit)
 
     def _settle(self, point: Fit) -> Fit:
         """Refit weights that were rounded, pruned or fitted to other data."""
@@ -117,8 +143,10 @@ class Search:
         capacity = objective.capacity(live)
         if capacity >= budget.layout.size:
             coords = torch.arange(budget.layout.size, device=budget.layout.device)
+            self._reach = budget.layout.size
         else:
             units = budget.units(fit.coords)
+            self._reach = len(units) * 3 // 2 + 4
             others = (~budget.mask(units)).nonzero()[:, 0]
             wanted = max(4, math.ceil(capacity / budget.width / max(len(budget.quota), 1)))
             if wanted < len(others):
@@ -132,28 +160,35 @@ class Search:
     def _one_table(self, blocks: list[Quadratic]) -> bool:
         return len(blocks) == self._budget.width == 1 and blocks[0].rows is not None
 
-    def _moves(self, fit: Fit, blocks: list[Quadratic]) -> Walk | Survey:
-        objective, budget, max_swap = self.objective, self._budget, self._settings.max_swap
-        least = objective.tolerance(fit.loss)
-        if self._one_table(blocks) and len(fit.coords) <= _MAX_WALK:
-            return Walk(blocks[0], budget, objective.exact, least, max_swap)
-        return Survey(blocks, budget, budget.units(fit.coords), objective.exact, least, max_swap)
+    def _moves(self, place: _Place) -> Walk | Survey:
+        if place.moves is None:
+            budget, fit, blocks = self._budget, place.fit, place.blocks
+            rules = (
+                self.objective.exact,
+                self.objective.tolerance(fit.loss),
+                self._settings.max_swap,
+            )
+            if self._one_table(blocks) and len(fit.coords) <= _MAX_WALK:
+                place.moves = Walk(blocks[0], budget, *rules)
+            else:
+                place.moves = Survey(blocks, budget, budget.units(fit.coords), *rules)
+        return place.moves
 
     def _at(self, fit: Fit) -> _Place:
         if self._place is None or self._place.fit is not fit:
-            self._place = _Place(fit, self._moves(fit, self.objective.model(fit)))
+            self._place = _Place(fit, self.objective.model(fit))
         return self._place
 
     def _refit(self, fit: Fit, units: Tensor) -> Fit:
         return self.objective.refit(fit, self._budget.supports(units[None]))
 
     def _resized(self, fit: Fit) -> Tensor:
-        budget, blocks = self._budget, self.objective.model(fit)
+        budget, place = self._budget, self._at(fit)
         units = budget.units(fit.coords)
         room = budget.room(units)
-        if self._one_table(blocks) and room.min() >= 0:
-            return torch.cat([units, forward_selection(blocks[0], budget, room)])
-        return self._moves(fit, blocks).resized(room)
+        if self._one_table(place.blocks) and room.min() >= 0:
+            return torch.cat([units, forward_selection(place.blocks[0], budget, room)])
+        return self._moves(place).resized(room)
 
     def _unbeatable(self, fit: Fit) -> bool:
         tolerance = self.objective.tolerance
@@ -179,7 +214,7 @@ class Search:
         self._effort += objective.move_cost(len(fit.coords))
         target = fit.loss - objective.tolerance(fit.loss)
         batch = objective.batch_size(len(fit.coords))
-        for candidates in place.moves.proposals(max(batch, _TRIES)):
+        for candidates in self._moves(place).proposals(max(batch, _TRIES)):
             for rivals in candidates.split(batch) if len(candidates) else ():
                 if self._expired():
                     return None
@@ -195,7 +230,7 @@ class Search:
         needed = 1.5 * self._budget.size * math.log(len(self._budget.names))
         if self.objective.rows < max(needed, 200):
             return False
-        return self._at(fit).moves.inflation() < _MAX_INFLATION
+        return self._moves(self._at(fit)).inflation() < _MAX_INFLATION
 
     def _escape(self, best: Fit, rounds: int) -> tuple[Fit, float]:
         """Look for a better local minimum, by kicks that are each followed by a descent."""
@@ -226,7 +261,7 @@ class Search:
     def _kick(self, fit: Fit, rng: random.Random, size: int, target: float) -> Fit | None:
         """The local minimum that a kick leads to, if its loss is below `target`."""
         place = self._at(fit)
-        units, change, effort = place.moves.kicked(rng, size)
+        units, change, effort = self._moves(place).kicked(rng, size)
         self._effort += effort
         if self.objective.exact and not fit.loss + change < target:
             return None

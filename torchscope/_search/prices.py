@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._objectives.protocol import Quadratic
+from .._objectives.quadratic import Quadratic
 from .._solvers.common import cholesky_apply, positive, robust_cholesky
-from .tableau import factored
 
 # Limits on exact prices for units with several coordinates in one block.
 _MAX_WIDTH, _MAX_COORDS, _MAX_PAIR_ENTRIES = 64, 2048, 1 << 22
@@ -32,7 +30,8 @@ def all_prices(blocks: list[Quadratic], budget: Budget) -> list[Prices]:
         stiffness = torch.stack([_stiffness(block) for block in blocks])
         values = torch.stack([block.values for block in blocks])
         values -= (values * stiffness).sum(0) / stiffness.sum(0)
-        blocks = [replace(block, values=row) for block, row in zip(blocks, values, strict=True)]
+        for block, row in zip(blocks, values, strict=True):
+            block.values = row
     return [_block_prices(block, budget) for block in blocks]
 
 
@@ -40,7 +39,7 @@ def _stiffness(model: Quadratic) -> Tensor:
     """Each live coordinate's curvature when the other live ones may follow it."""
     stiffness = positive(model.diagonal.to(model.values.dtype))
     if model.rows is not None:
-        parts = factored(model)
+        parts = model.factored
         stiffness[parts.active] = parts.inverse.diagonal().reciprocal()
     return stiffness
 
@@ -67,7 +66,7 @@ def _block_prices(model: Quadratic, budget: Budget) -> Prices:
 def _single(
     model: Quadratic, units: Tensor, gradient: Tensor, live: Tensor, idle: Tensor
 ) -> Prices:
-    parts = factored(model)
+    parts = model.factored
     slots = torch.searchsorted(parts.active, live)
     scale = parts.inverse.diagonal()[slots].rsqrt()
     pulls, gradient = model.values[live] * scale, gradient[idle]
@@ -84,7 +83,7 @@ def _grouped(
 ) -> Prices:
     """The tableau's formulas with small matrices in place of numbers, padded to `width`."""
     assert model.rows is not None
-    parts = factored(model)
+    parts = model.factored
     leaving, out, out_used = _members(units, live, width)
     entering, into, in_used = _members(units, idle, width)
     slots = torch.searchsorted(parts.active, out)

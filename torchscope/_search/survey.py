@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._objectives.protocol import Quadratic
+from .._objectives.quadratic import Quadratic
 from .prices import Prices, all_prices
 
 # Single exchanges are priced among this many of each pool's cheapest and most promising units.

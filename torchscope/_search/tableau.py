@@ -13,45 +13,12 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._objectives.protocol import Quadratic
-from .._solvers.common import positive, robust_cholesky
-
-
-class Factored(NamedTuple):
-    active: Tensor
-    inverse: Tensor
-    regression: Tensor
-    #: `whitened.T @ whitened` is the part of H that the active coordinates explain.
-    whitened: Tensor
-    #: H's diagonal, with the jitter that made the factorisation succeed, and that jitter.
-    diagonal: Tensor
-    floor: Tensor
-
-
-def factored(model: Quadratic) -> Factored:
-    assert model.rows is not None
-    active = model.live.nonzero()[:, 0]
-    diagonal = positive(model.diagonal.to(model.gradient.dtype))
-    if not len(active):
-        empty = diagonal.new_zeros(0, len(diagonal))
-        floor = diagonal * model.jitter
-        return Factored(active, empty[:, :0], empty, empty, diagonal + floor, floor)
-    rows = model.rows.many(active.tolist())
-    square = rows.index_select(1, active)
-    square.diagonal().copy_(diagonal[active])
-    factor, jitter = robust_cholesky(square, model.jitter)
-    floor = diagonal * jitter
-    diagonal = diagonal + floor
-    identity = torch.eye(len(active), dtype=rows.dtype, device=rows.device)
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
-    whitened = (half @ rows).index_copy_(1, active, factor.T)
-    return Factored(active, half.T @ half, half.T @ whitened, whitened, diagonal, floor)
+from .._objectives.quadratic import Quadratic
 
 
 class Tableau:
@@ -60,7 +27,7 @@ class Tableau:
     def __init__(self, model: Quadratic, budget: Budget) -> None:
         assert model.rows is not None
         self._rows = model.rows
-        parts = factored(model)
+        parts = model.factored
         self._width = len(model.coords)
         self._diagonal, self._floor = parts.diagonal, parts.floor
         # [T | C | w] side by side, so that one update serves all three.

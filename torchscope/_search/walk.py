@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._objectives.protocol import Quadratic
+from .._objectives.quadratic import Quadratic
 from .tableau import Tableau
 
 # Each slot offers at least this many single exchanges.
 _PARTNERS = 4
 # One is tried only if the model has it win back this share of what the leaving unit costs.
-_MARGIN = 0.0
+_MARGIN = 0.8
+# An inexact model overrates newcomers, so in a series of exchanges they must win by this factor.
+_HURDLE = 1.2
 # The share of kicks that bring in random units, and not just the best that are left.
 _WILD = 0.5
 
@@ -59,10 +61,12 @@ class Walk:
             gains.masked_fill_(tableau.pools.new_tensor(room)[tableau.pools] <= 0, -math.inf)
         return gains
 
-    def _exchange(self, tableau: Tableau, banned: list[int] | None = None) -> bool:
-        """Make the best single exchange, if it gains anything."""
+    def _exchange(
+        self, tableau: Tableau, banned: list[int] | None = None, hurdle: float = 1
+    ) -> bool:
+        """Make the best single exchange, if it gains over `hurdle` times what it costs."""
         gains = tableau.exchange_gains(banned)
-        gain, slot = (gains.amax(1) - tableau.costs()).max(0)
+        gain, slot = gains.amax(1).sub_(tableau.costs(), alpha=hurdle).max(0)
         if not float(gain) > 2 * self._least:
             return False
         position = int(gains[slot].argmax())
@@ -74,7 +78,9 @@ class Walk:
         """Batches of supports, (b, s), the boldest first."""
         tableau = self._tableau.copy()
         stops, made = [], 0
-        while made < self._max_swap and self._exchange(tableau):
+        while made < self._max_swap and self._exchange(
+            tableau, hurdle=1 if self._exact else _HURDLE
+        ):
             made += 1
             if not self._exact and made > 1 and made & (made - 1) == 0:
                 stops.append(tableau.support())

@@ -64,13 +64,13 @@ def positive(diagonal: Tensor) -> Tensor:
     return torch.where(diagonal > 0, diagonal, 1.0)
 
 
-def damped_cholesky(hessian: Tensor, jitter: float | Tensor) -> tuple[Tensor, Tensor]:
-    """Factor `hessian + jitter * diag(hessian)` without a host read. Returns (factor, failed)."""
+def damped_cholesky(hessian: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+    """Factor `hessian + jitter * diag(hessian)` without a host read. Returns the factor,
+    and codes that are not zero where it failed."""
     damped = hessian.clone()
-    diagonal = damped.diagonal(dim1=-2, dim2=-1)
-    diagonal.copy_(positive(diagonal) * (1 + jitter))
-    factor, info = torch.linalg.cholesky_ex(damped)
-    return factor, info != 0
+    # As `positive`, in place.
+    torch.threshold_(damped.diagonal(dim1=-2, dim2=-1), 0.0, 1.0).mul_(1 + jitter)
+    return torch.linalg.cholesky_ex(damped)
 
 
 def robust_cholesky(hessian: Tensor, jitter: float) -> tuple[Tensor, float]:
