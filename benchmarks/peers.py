@@ -13,7 +13,7 @@ def _standardised(problem):
     return (X - X.mean(0)) / np.where(spread > 0, spread, 1.0)
 
 
-def abess(problem):
+def abess(problem, **options):
     import abess
 
     model = abess.LinearRegression if problem.loss == "squared" else abess.LogisticRegression
@@ -21,7 +21,7 @@ def abess(problem):
     ridge = {"alpha": [len(problem.y) * problem.l2 / 2]} if problem.l2 else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fitted = model(support_size=[problem.sparsity], **ridge)
+        fitted = model(support_size=[problem.sparsity], **ridge, **options)
         fitted.fit(problem.X.numpy(), problem.y.numpy())
     return fitted.coef_, float(np.ravel(fitted.intercept_)[0])
 
@@ -76,20 +76,20 @@ def okridge_beam(problem):
     return next(part for part in answer if np.ndim(part) == 1), y.mean()
 
 
-def lasso(problem):
+def lasso(problem, fit_intercept=True):
     """The lasso path, truncated where it first has `sparsity` features."""
     from sklearn.linear_model import LogisticRegression, lars_path
 
-    X, y, wanted = _standardised(problem), problem.y.numpy(), problem.sparsity
+    X = _standardised(problem) if fit_intercept else problem.X.numpy()
+    y, wanted = problem.y.numpy(), problem.sparsity
     if problem.loss == "squared":
         path = lars_path(X, y - y.mean(), method="lasso", max_iter=10 * wanted)[2].T
         weight = next((w for w in path if np.count_nonzero(w) >= wanted), path[-1])
         return largest(weight, wanted), 0.0
 
     def solve(strength):
-        model = LogisticRegression(
-            l1_ratio=1.0, C=strength, solver="liblinear", intercept_scaling=10.0, random_state=0
-        )
+        model = LogisticRegression(l1_ratio=1.0, C=strength, solver="liblinear", random_state=0)
+        model.set_params(fit_intercept=fit_intercept, intercept_scaling=10.0)
         return model.fit(X, y).coef_[0]
 
     low, high = 1 / np.abs(X.T @ (y - y.mean())).max(), 1e3

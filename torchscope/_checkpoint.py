@@ -63,7 +63,7 @@ def checked_copy(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, A
     counts = [[len(group["params"]) for group in each] for each in (saved_groups, groups)]
     if counts[0] != counts[1]:
         raise ValueError(
-            f"state_dict has groups of {counts[0]} tensors but the optimizer has {counts[1]}; "
+            f"state_dict has param groups of {counts[0]} tensors, not {counts[1]}; "
             "build the optimizer as it was when the state was saved."
         )
     try:

@@ -35,7 +35,7 @@ _CHAIN_EFFORT, _CHAIN_PATIENCE = 100, 30
 # Of this many rounds of "thorough", one goes on from the best fit and the others start far off.
 _RESTART_PERIOD = 2
 # "thorough" ends after this effort, or so many fruitless rounds in a row.
-_TOTAL_EFFORT, _MAX_STALLED = 2000, 24
+_TOTAL_EFFORT, _MAX_STALLED = 1200, 24
 
 
 @dataclass(frozen=True)
@@ -256,7 +256,7 @@ class Search:
             trial = self._kick(current, rng, kick, target)
             current, failures = (current, failures + 1) if trial is None else (trial, 0)
         improved = current.loss < best.loss - objective.tolerance(best.loss)
-        return current if improved else best, self._effort / max(_TOTAL_EFFORT, 200 * cost)
+        return current if improved else best, self._effort / max(_TOTAL_EFFORT, 120 * cost)
 
     def _kick(self, fit: Fit, rng: random.Random, size: int, target: float) -> Fit | None:
         """The local minimum that a kick leads to, if its loss is below `target`."""
