@@ -83,7 +83,9 @@ def lasso(problem, fit_intercept=True):
     X = _standardised(problem) if fit_intercept else problem.X.numpy()
     y, wanted = problem.y.numpy(), problem.sparsity
     if problem.loss == "squared":
-        path = lars_path(X, y - y.mean(), method="lasso", max_iter=10 * wanted)[2].T
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            path = lars_path(X, y - y.mean(), method="lasso", max_iter=5 * wanted)[2].T
         weight = next((w for w in path if np.count_nonzero(w) >= wanted), path[-1])
         return largest(weight, wanted), 0.0
 

@@ -26,7 +26,13 @@ class DenseDesign:
 
     def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         """The chosen columns as the rows of a new (len(index), n) tensor."""
-        return self.matrix.T.index_select(0, index).to(dtype)
+        step = self._chunk_rows(len(index))
+        if self.rows <= 4 * step:
+            return self.matrix.T.index_select(0, index).to(dtype)
+        block = self.matrix.new_empty(len(index), self.rows, dtype=dtype)
+        for target, part in zip(block.split(step, 1), self.matrix.split(step), strict=True):
+            target.copy_(part.T.index_select(0, index))
+        return block
 
     def outputs(self, weight: Tensor) -> Tensor:
         """`weight @ X.T`, from (k, p) to (k, n), in the weight's dtype."""
@@ -49,7 +55,7 @@ class DenseDesign:
     def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
         """The weighted sums of `X - pivot` and of its square, (2, p)."""
         weights, sums = weights.to(self.dtype), pivot.new_zeros(2, self.width)
-        buffer = pivot.new_empty(min(self._chunk_rows(), self.rows), self.width)
+        buffer = pivot.new_empty(min(self._chunk_rows(self.width), self.rows), self.width)
         for rows, part in self._parts(self.dtype, split=True):
             shifted = torch.sub(part, pivot, out=buffer[: len(part)])
             sums[0].addmv_(shifted.T, weights[rows])
@@ -68,14 +74,14 @@ class DenseDesign:
                 value = float(part[row, column])
                 checks.refuse_entry("X", [rows.start + row, column], value, checks.FINITE_REMEDY)
 
-    def _chunk_rows(self) -> int:
+    def _chunk_rows(self, width: int) -> int:
         scale = 1 if self.matrix.device.type == "cpu" else 32
-        return max(1, scale * _CHUNK // self.width)
+        return max(1, scale * _CHUNK // max(width, 1))
 
     def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
         # A product would copy a matrix that has neither contiguous rows nor contiguous columns.
         whole = not split and dtype == self.matrix.dtype and 1 in self.matrix.stride()
-        step = max(self.rows, 1) if whole else self._chunk_rows()
+        step = max(self.rows, 1) if whole else self._chunk_rows(self.width)
         for first in range(0, self.rows, step):
             rows = slice(first, first + step)
             yield rows, self.matrix[rows].to(dtype)

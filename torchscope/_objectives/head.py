@@ -171,7 +171,9 @@ class HeadObjective:
         slots = store.slot_of[self._view.column_of[supports]]
         columns = store.block.index_select(0, slots.view(-1)).view(*slots.shape, -1)
         penalised = self._problem.l2 or self._problem.bias_l2
-        rivals = Rivals(self._shared, columns, self._view.ridge[supports] if penalised else None)
+        ridge = self._view.ridge[supports] if penalised else None
+        grams = self._model.known_hessians(supports) if columns.numel() > _BATCH else None
+        rivals = Rivals(self._shared, columns, ridge, grams)
         points = spread_over(supports.contiguous(), start)[0]
         if self._saturated(start):
             points = points * (rivals.derivatives(points)[0] <= self.null_loss)[:, None]

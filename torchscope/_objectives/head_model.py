@@ -70,6 +70,16 @@ class HeadModel:
         jitter = jitter_for(store.block.dtype)
         return Quadratic(coords, live, values, gradient, diagonal, rows if dense else None, jitter)
 
+    def known_hessians(self, supports: Tensor) -> Tensor | None:
+        """For a quadratic loss of one output, the Hessians of (b, d) supports without the ridge,
+        from Gram rows that are mostly cached."""
+        if not self._fixed or self._generation != self._store.generation:
+            return None
+        places = torch.searchsorted(self._coords, supports)
+        union, members = places.unique(return_inverse=True)
+        rows = self._fixed[0][1].many(union.tolist()).index_select(1, union)
+        return rows[None] if len(supports) == 1 else rows[members[:, :, None], members[:, None]]
+
     def _slots(self, coords: Tensor) -> Tensor:
         return self._store.slot_of[self._view.column_of[coords]]
 

@@ -20,6 +20,17 @@ def hessian_fits(live: int, outputs: int = 1) -> bool:
     return live <= _MAX_DENSE and outputs * live**2 <= _MAX_DENSE_ENTRIES
 
 
+def _weighted_grams(columns: Tensor, weights: Tensor) -> Tensor:
+    """(b, d, d) from columns (b, d, n) and weights (b, n), with no large temporary."""
+    if columns.numel() <= 1 << 21:
+        return torch.bmm(columns * weights[:, None], columns.mT)
+    count, depth, _ = columns.shape
+    grams, step = columns.new_zeros(count, depth, depth), max(1024, (1 << 19) // (count * depth))
+    for part, factors in zip(columns.split(step, 2), weights.split(step, 1), strict=True):
+        grams.baddbmm_(part * factors[:, None], part.mT)
+    return grams
+
+
 @dataclass(frozen=True)
 class Shared:
     """What all supports have in common."""
@@ -38,11 +49,18 @@ class Shared:
 class Rivals:
     """Supports of one size for a single output: a batch for Newton's method."""
 
-    def __init__(self, shared: Shared, columns: Tensor, ridge: Tensor | None) -> None:
-        """`columns` is (b, d, n) and `ridge` (b, d)."""
+    def __init__(
+        self, shared: Shared, columns: Tensor, ridge: Tensor | None, grams: Tensor | None
+    ) -> None:
+        """`columns` is (b, d, n), `ridge` (b, d), and `grams` are known Hessians of the loss."""
         self._shared, self._columns, self._ridge = shared, columns, ridge
-        self._fixed_hessians: Tensor | None = None
+        self._fixed_hessians = None if grams is None else self._with_ridge(grams)
         self.evaluations = 0
+
+    def _with_ridge(self, hessians: Tensor) -> Tensor:
+        if self._ridge is not None:
+            hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
+        return hessians
 
     def derivatives(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         shared, columns = self._shared, self._columns
@@ -53,10 +71,9 @@ class Rivals:
         hessians = self._fixed_hessians
         if hessians is None:
             assert curvatures is not None
-            hessians = torch.bmm(columns * curvatures[:, None], columns.mT)
+            hessians = _weighted_grams(columns, curvatures)
             values, gradients, hessians = shared.ranks.sum_each(values, gradients, hessians)
-            if self._ridge is not None:
-                hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
+            hessians = self._with_ridge(hessians)
             self._fixed_hessians = hessians if shared.loss.quadratic else None
         else:
             values, gradients = shared.ranks.sum_each(values, gradients)
@@ -180,5 +197,5 @@ class Restricted:
         parts = []
         for slots, weights in zip(self._slots.split(step), curvature.split(step), strict=True):
             columns = self._block.index_select(0, slots.reshape(-1)).view(*slots.shape, rows)
-            parts.append(torch.bmm(columns * weights[:, None], columns.mT))
+            parts.append(_weighted_grams(columns, weights))
         return ranks.sum(torch.cat(parts))

@@ -23,7 +23,7 @@ from .walk import Walk
 _MAX_WALK = 256
 # Moves in one descent. Further ones are better made from a fresh working set.
 _MAX_MOVES = 12
-# Single exchanges that are refitted although an inexact model expects nothing of them.
+# How many single exchanges are refitted before an inexact model counts as stuck.
 _TRIES = 6
 # Up to this variance inflation, columns count as far from collinear.
 _MAX_INFLATION = 5
@@ -214,7 +214,8 @@ class Search:
         self._effort += objective.move_cost(len(fit.coords))
         target = fit.loss - objective.tolerance(fit.loss)
         batch = objective.batch_size(len(fit.coords))
-        for candidates in self._moves(place).proposals(max(batch, _TRIES)):
+        tries = _TRIES // 2 if self._settings.passing else max(batch, _TRIES)
+        for candidates in self._moves(place).proposals(tries):
             for rivals in candidates.split(batch) if len(candidates) else ():
                 if self._expired():
                     return None
