@@ -139,7 +139,7 @@ def parser(description, data=False):
     arguments = argparse.ArgumentParser(description=description)
     if data:
         arguments.add_argument("data", help="the folder with cases.json and the .npz files")
-    arguments.add_argument("--device", default="cpu", help="where torchscope runs")
+    arguments.add_argument("--device", default="cpu", help="where torchscope runs: cpu or cuda")
     return arguments
 
 
@@ -160,7 +160,15 @@ def row(*cells):
 
 
 def peak_memory(function, *args, **kwargs):
-    """Seconds, the peak resident bytes beyond those at the start, and the result. Linux only."""
+    """Seconds, the peak bytes beyond those at the start, and the result.
+
+    The bytes are the GPU's once CUDA is in use, and otherwise those resident on Linux.
+    """
+    if torch.cuda.is_initialized():
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        seconds, result = timed(function, *args, **kwargs)
+        return seconds, torch.cuda.max_memory_allocated() - before, result
 
     def status(key):
         lines = Path("/proc/self/status").read_text().splitlines()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+import torch.utils.checkpoint
 from pytest import approx
 from support import BEST, build, fit, flat, least_squares, linear, numpy, problem_b, run
 
@@ -275,3 +276,69 @@ def test_a_gradient_that_disagrees_with_the_loss(hidden, fault, message):
 
     with pytest.warns(UserWarning, match=message):
         SpliceOptimizer(head, 3).step(closure)
+
+
+def _by_autograd_grad(head, data, target):
+    loss = F.mse_loss(head(data)[:, 0], target)
+    head.weight.grad, head.bias.grad = torch.autograd.grad(loss, [head.weight, head.bias])
+    return loss
+
+
+def _logging_the_gradient(head, data, target):
+    loss = F.mse_loss(head(data)[:, 0], target)
+    loss.backward()
+    assert head.weight.grad.norm() >= 0
+    return loss
+
+
+def _checkpointed(head, data, target):
+    def whole(data):
+        return F.mse_loss(head(data)[:, 0], target)
+
+    loss = torch.utils.checkpoint.checkpoint(whole, data, use_reentrant=False)
+    loss.backward()
+    return loss
+
+
+def _vmapped(head, data, target):
+    return F.mse_loss(torch.vmap(head)(data)[:, 0], target)
+
+
+@pytest.mark.parametrize("width", [20, 3000])
+@pytest.mark.parametrize("how", [_by_autograd_grad, _logging_the_gradient, _checkpointed, _vmapped])
+def test_closures_that_cannot_bear_a_probe(how, width):
+    data, target, truth = datasets.make_linear(200, width, 3)
+    head = linear(width)
+    result = SpliceOptimizer(head, 3).solve(lambda: how(head, data, target))
+    assert torch.equal(result.support, truth.nonzero()[:, 0])
+    assert result.loss == approx(least_squares(data.numpy(), target.numpy(), result.support)[0])
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e6, 1e7, 1e9])
+@pytest.mark.parametrize("seed", range(3))
+def test_large_counts_are_not_taken_for_another_loss(scale, seed):
+    data = torch.randn(80, 10, generator=torch.Generator().manual_seed(seed))
+    counts = (scale * data[:, 1].exp()).round()
+    head, _ = fit("plain", data, counts, 1, "poisson", layer={"dtype": torch.float32})
+    assert head.weight[0, 1].item() == approx(1, abs=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["head", "plain"])
+def test_a_change_in_a_column_of_small_units_is_noticed(kind):
+    data = torch.randn(300, 3000)
+    target = 3 * data[:, 1] - 2 * data[:, 4] + torch.randn(300)
+    data[:, 7] *= 1e-3
+    _, optimizer, closure = build(kind, data, target, 2, layer={"dtype": torch.float32})
+    assert optimizer.solve(closure).support.tolist() == [1, 4]
+    data[:, 7] = 1e-3 * target
+    assert optimizer.solve(closure).loss < 1e-6
+
+
+def test_a_flat_start_names_the_remedy():
+    head, data = linear(8, bias=False), torch.tensor(X)
+
+    def closure():
+        return F.mse_loss(head(data)[:, 0].relu(), data[:, 1].relu())
+
+    with pytest.warns(UserWarning, match="start='weights'"):
+        SpliceOptimizer(head, 1).step(closure)

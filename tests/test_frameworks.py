@@ -34,7 +34,7 @@ class Probe(lightning.LightningModule):
 def train(model, epochs, batch_size=40, checkpoint=None, **options):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
     trainer = lightning.Trainer(
-        max_epochs=epochs, enable_checkpointing=False, devices=1, **quiet, **options
+        max_epochs=epochs, enable_checkpointing=False, accelerator="cpu", **quiet, **options
     )
     loader = DataLoader(TensorDataset(X, y), batch_size=batch_size, shuffle=True)
     trainer.fit(model, loader, ckpt_path=checkpoint)

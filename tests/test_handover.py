@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from support import least_squares, linear, problem_b
+from support import fit, least_squares, linear, problem_b
 
 import torchscope
 from torchscope.estimators import SparseClassifier, SparseRegressor
@@ -97,3 +97,10 @@ def test_estimators_pickled_in_format_1():
     assert classifier.get_params() == expected.get_params()
     with pytest.raises(ValueError, match="upgrade"):
         regressor.__setstate__(regressor.__getstate__() | {"format_version": 99})
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_compact_takes_sparse_rows():
+    head, _ = fit("head", X, y, 3)
+    rows = torch.tensor(X)
+    assert torch.allclose(torchscope.compact(head)(rows.to_sparse_csr()), head(rows))

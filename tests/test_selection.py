@@ -12,7 +12,14 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 from support import BEST, best_subset, build, correlated, flat, linear, numpy, problem_b
 
-from torchscope import HeadLoss, SpliceOptimizer, cross_validate, datasets, sparsity_path
+from torchscope import (
+    HeadLoss,
+    IsingModel,
+    SpliceOptimizer,
+    cross_validate,
+    datasets,
+    sparsity_path,
+)
 
 matplotlib.use("Agg")
 X, y = problem_b()
@@ -175,3 +182,44 @@ def test_cross_validation_errors():
             cross_validate(optimizer, closure, [1], **arguments)
     with pytest.raises(TypeError, match="HeadLoss"):
         cross_validate(optimizer, lambda: closure(), [1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_finds_columns_that_help_only_beside_their_partners(seed):
+    rng = np.random.default_rng(seed)
+    data = rng.standard_normal((1500, 2000))
+    data[:, 1000:1010] = 0.8 * data[:, :10] + 0.6 * data[:, 1000:1010]
+    target = 2 * data[:, 20:30].sum(1) + (data[:, :10] - 0.8 * data[:, 1000:1010]).sum(1)
+    _, optimizer, closure = build("head", data, target + 0.3 * rng.standard_normal(1500), 1)
+    best = sparsity_path(optimizer, closure, range(1, 41)).select("ebic")
+    assert best.support.tolist() == [*range(10), *range(20, 30), *range(1000, 1010)]
+
+
+def test_a_choice_that_noise_can_explain_gets_a_warning():
+    data, target, _ = datasets.make_linear(50, 500, 2)
+    _, optimizer, closure = build("head", data, target, 1)
+    with pytest.warns(UserWarning, match="shorten the path"):
+        sparsity_path(optimizer, closure, [2, 25]).select("bic")
+
+
+def test_bic_on_the_pseudo_likelihood_counts_the_edges():
+    spins, _ = datasets.make_ising(1000, 12, 8)
+    model = IsingModel(12, dtype=torch.float64)
+    options = {"n_samples": 1000, "likelihood": "pseudo"}
+    path = sparsity_path(SpliceOptimizer(model, 1), lambda: model(spins), range(7, 12), **options)
+    assert path.select("bic").sparsity == 8
+
+
+def test_cox_can_be_cross_validated_on_single_rows():
+    times = np.exp(-2 * X[:, 1]) * np.random.default_rng(0).exponential(size=40)
+    _, optimizer, closure = build("head", X, np.column_stack([times, np.ones(40)]), 1, "cox")
+    assert cross_validate(optimizer, closure, [0, 1], folds=40).result.support.tolist() == [1]
+
+
+def test_fold_labels_may_have_gaps():
+    _, optimizer, closure = build("head", X, y, 1)
+    plain, years = (
+        cross_validate(optimizer, closure, [2, 3], folds=labels).losses
+        for labels in (np.arange(40) % 3, 2000 + 5 * (np.arange(40) % 3))
+    )
+    assert torch.equal(plain, years)

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._layout import Layout
+from ._layout import Layout, add_at
 from ._options import Group, budgeted, digest
 from ._solvers.common import Box
 from ._units import GroupUnits, group_units
@@ -117,7 +117,7 @@ class Budget:
         if self._coord_of is not None:
             return scores[self._coord_of]
         totals = scores.new_zeros(len(self.names))
-        return totals.index_add_(0, self.unit_of[self._counted], scores[self._counted])
+        return add_at(totals, self.unit_of[self._counted], scores[self._counted])
 
     def room(self, units: Tensor) -> Tensor:
         """How many more units each pool takes; negative where it is over its quota."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -27,6 +28,8 @@ class CompactLinear(nn.Module):
                 f"features has shape {tuple(features.shape)}; pass all {self.in_features} columns, "
                 "or apply F.linear(selected, module.weight, module.bias) yourself."
             )
+        if features.layout != torch.strided:
+            features = features.to_sparse_coo()
         return F.linear(features.index_select(-1, self.columns), self.weight, self.bias)
 
     def extra_repr(self) -> str:

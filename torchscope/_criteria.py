@@ -14,7 +14,7 @@ from ._head_loss import HeadLoss
 from ._ranks import Ranks
 
 NAMES = ("aic", "bic", "ebic", "sic")
-LIKELIHOODS = ("squared", "nll")
+LIKELIHOODS = ("squared", "nll", "pseudo")
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,18 @@ class Size:
         return self.weights * math.log(rows) + (2 * self.log_supports if criterion == "ebic" else 0)
 
 
+def trusted_size(rows: float, units: int) -> int:
+    """Beyond this many weights, noise alone can be fitted well enough to fool a criterion."""
+    return max(1, int(rows / max(2.0, 2 * math.log(max(units, 1)))))
+
+
 def deviance(likelihood: str, loss: float, null_loss: float, observations: float) -> float:
     """-2 log L up to a constant, for a mean loss over `observations` numbers."""
     if likelihood == "nll":
         return 2 * observations * loss
+    if likelihood == "pseudo":
+        # Each coupling is seen by two conditionals, so the evidence for it is counted twice.
+        return observations * loss
     # All exact fits are equally good, whatever their rounding errors.
     loss = max(loss, 1e-20 * null_loss, 1e-300)
     if likelihood == "squared":

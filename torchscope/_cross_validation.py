@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,9 @@ from ._head_loss import HeadLoss
 from ._optimizer import SpliceOptimizer
 from ._path import sorted_sparsities, sparsity_path
 from ._progress_bar import progress_bar
+from ._ranks import Ranks
 from ._result import Result
+from ._snapshots import set_sparsity, undone_on_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ def cross_validate(
         l2: the ridges to try; by default the closure's own.
         folds: how many random folds (stratified by class or event), or a fold label for each row,
             which keeps related rows together.
+            Under a process group, labels run from 0 up.
         seed: seeds the random folds.
         progress: show a bar? By default only on long runs at a terminal or in a notebook.
     """
@@ -70,7 +73,7 @@ def cross_validate(
     sizes, ridges = sorted_sparsities(sparsities), _ridges(closure.l2 if l2 is None else l2)
     ranks = optimizer._ranks()
     weights = closure._row_weights(ranks, whole=True)
-    labels, count = _fold_labels(closure, weights, folds, checks.count("seed", seed))
+    labels, count = _fold_labels(closure, weights, folds, checks.count("seed", seed), ranks)
     shares = ranks.sum(weights.new_zeros(count).index_add_(0, labels, weights)).cpu()
     if count < 2 or not shares.all():
         raise ValueError(
@@ -79,24 +82,38 @@ def cross_validate(
         )
     losses = shares.new_empty(len(ridges), len(sizes), count)
     jobs = [(index, fold) for index in range(len(ridges)) for fold in range(count)]
-    with optimizer._undone_on_error() as original:
+    with undone_on_error(optimizer) as original:
         for index, fold in progress_bar(progress, iterable=jobs, unit="path"):
             # A warm start from another fold would have seen this one's held-out rows.
-            optimizer._restore(original, cold=True)
+            original.restore(optimizer, cold=True)
             training = closure._with(ridges[index], weights * (labels != fold))
             path = sparsity_path(optimizer, training, sizes, likelihood="nll", progress=False)
-            held_out = closure._with(0.0, weights * (labels == fold))._problem(ranks, whole=False)
+            held_out = _held_out_loss(closure, weights, labels == fold, ranks)
             for place, size in enumerate(sizes):
                 path.load(size)
-                losses[index, place, fold] = float(ranks.sum(held_out.evaluate(gradient=False)))
+                losses[index, place, fold] = held_out()
         means = (losses @ shares).nan_to_num(torch.inf, torch.inf)
         place, index = divmod(int(means.T.argmin()), len(ridges))
-        optimizer._restore(original, cold=True)
-        optimizer._set_sparsity(sizes[place])
+        original.restore(optimizer, cold=True)
+        set_sparsity(optimizer, sizes[place])
         result = optimizer.solve(
             closure._with(ridges[index], closure.sample_weight), progress=False
         )
     return CrossValidation(sizes[place], ridges[index], result, (*sizes,), (*ridges,), losses)
+
+
+def _held_out_loss(
+    closure: HeadLoss, weights: Tensor, held: Tensor, ranks: Ranks
+) -> Callable[[], float]:
+    def loss_on(rows: Tensor) -> Callable[[], float]:
+        problem = closure._with(0.0, rows)._problem(ranks, whole=False)
+        return lambda: float(ranks.sum(problem.evaluate(gradient=False)))
+
+    if closure.loss != "cox":
+        return loss_on(weights * held)
+    # A small fold has no risk sets of its own, so take what it adds to the loss on all rows.
+    whole, training, share = loss_on(weights), loss_on(weights * ~held), float(weights[held].sum())
+    return lambda: (whole() - (1 - share) * training()) / share
 
 
 def _ridges(l2: Any) -> list[float]:
@@ -107,16 +124,22 @@ def _ridges(l2: Any) -> list[float]:
     return ridges
 
 
-def _fold_labels(closure: HeadLoss, weights: Tensor, folds: Any, seed: int) -> tuple[Tensor, int]:
+def _fold_labels(
+    closure: HeadLoss, weights: Tensor, folds: Any, seed: int, ranks: Ranks
+) -> tuple[Tensor, int]:
     rows, device = len(weights), weights.device
     if isinstance(folds, Iterable) and getattr(folds, "ndim", 1) > 0:
         labels = checks.integers("folds", folds).to(device)
         if labels.shape != (rows,):
             raise ValueError(
-                f"folds has shape {tuple(labels.shape)}; give a label from 0 up for each of the "
+                f"folds has shape {tuple(labels.shape)}; give a label for each of the "
                 f"{rows} rows, or a number of folds."
             )
-        return labels, int(labels.max()) + 1
+        if ranks.size > 1:
+            # Each rank may lack some folds, so they cannot be renumbered.
+            return labels, max(ranks.gather(int(labels.max()) + 1))
+        distinct, labels = labels.unique(return_inverse=True)
+        return labels, len(distinct)
     count = checks.count("folds", folds, 2)
     strata = torch.zeros_like(weights)
     if closure.loss in ("logistic", "multinomial", "cox"):

@@ -10,10 +10,15 @@ import torch
 from torch import Tensor
 
 from . import _checks as checks
-from ._layout import widest_dtype
+from ._layout import add_at, widest_dtype
 
 # Entries converted or squared at a time: small enough to stay in a CPU's cache.
 _CHUNK = 1 << 19
+
+
+def chunk_length(like: Tensor, width: int, entries: int) -> int:
+    """How many vectors of `width` make about `entries`; far more where each call is a launch."""
+    return max(1, entries * (1 if like.is_cpu else 32) // max(width, 1))
 
 
 class DenseDesign:
@@ -75,8 +80,7 @@ class DenseDesign:
                 checks.refuse_entry("X", [rows.start + row, column], value, checks.FINITE_REMEDY)
 
     def _chunk_rows(self, width: int) -> int:
-        scale = 1 if self.matrix.device.type == "cpu" else 32
-        return max(1, scale * _CHUNK // max(width, 1))
+        return chunk_length(self.matrix, width, _CHUNK)
 
     def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
         # A product would copy a matrix that has neither contiguous rows nor contiguous columns.
@@ -129,7 +133,7 @@ class SparseDesign:
             checks.refuse_entry("X", where, float(self._value[stored]), checks.FINITE_REMEDY)
 
     def _column_sums(self, terms: Tensor) -> Tensor:
-        return terms.new_zeros(self.width).index_add_(0, self._column, terms)
+        return add_at(terms.new_zeros(self.width), self._column, terms)
 
 
 Design = DenseDesign | SparseDesign

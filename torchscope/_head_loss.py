@@ -103,7 +103,9 @@ class HeadLoss:
         weight, bias = self.head.weight, self.head.bias
         outputs, width = weight.shape
         self._check_shapes(width)
-        X, y = (checks.as_tensor("X", data, weight.device) for data in (self.X, self.y))
+        # The head may have moved; the data follows it once.
+        self.X = X = checks.as_tensor("X", self.X, weight.device)
+        self.y = y = checks.as_tensor("y", self.y, weight.device)
         design = design_of(X, weight.dtype)
         dtype = HeadProblem.working_dtype(weight, X, outputs)
         weights = self._row_weights(ranks, whole).to(dtype)

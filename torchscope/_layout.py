@@ -15,6 +15,13 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _NO_FLOAT64 else torch.float64
 
 
+def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """`target.index_add_(0, index, values)` in a fixed order, so that all ranks round alike."""
+    if target.is_cuda:
+        return target.index_put_((index,), values, accumulate=True)
+    return target.index_add_(0, index, values)
+
+
 def _signature(params: list[Tensor]) -> list[tuple[object, ...]]:
     return [(id(param), param.device, param.dtype) for param in params]
 

@@ -19,7 +19,7 @@ from . import _result as report
 from ._budget import Budget
 from ._layout import Layout
 from ._objectives.calls import Closure, Skipped
-from ._progress import Progress, Snapshot, Stage
+from ._progress import Progress, Stage
 from ._progress_bar import progress_bar
 from ._ranks import GroupHandle, Ranks
 from ._result import Result
@@ -224,35 +224,6 @@ class SpliceOptimizer(torch.optim.Optimizer):
         masks = budget.layout.split(live.index_fill_(0, budget.coords(units), True))
         for param, mask in zip(budget.layout.params, masks, strict=True):
             self.state[param] = checkpoint.entry(mask.clone(), progress)
-
-    def _set_sparsity(self, sparsity: int) -> None:
-        for group in self.param_groups:
-            if options.budgeted(group):
-                group["sparsity"] = sparsity
-
-    def _snapshot(self) -> Snapshot:
-        budget = self._plan()[1]
-        units, flat = self._units(budget), budget.layout.read()
-        coords = torch.cat([budget.coords(units), flat.nonzero()[:, 0]]).unique()
-        sparsities = [group["sparsity"] for group in self.param_groups]
-        return Snapshot(coords, flat[coords], units, self._progress(budget), sparsities)
-
-    def _restore(self, snapshot: Snapshot, cold: bool = False) -> None:
-        """Put back the weights, and also the search's state unless it is to start `cold`."""
-        for group, sparsity in zip(self.param_groups, snapshot.sparsities, strict=True):
-            group["sparsity"] = sparsity
-        budget = self._plan()[1]
-        budget.layout.write(budget.layout.spread(snapshot.coords, snapshot.values))
-        self._store(budget, snapshot.units, Progress() if cold else snapshot.progress)
-
-    @contextlib.contextmanager
-    def _undone_on_error(self) -> Iterator[Snapshot]:
-        snapshot = self._snapshot()
-        try:
-            yield snapshot
-        except BaseException:
-            self._restore(snapshot)
-            raise
 
     def _expired(self, ranks: Ranks) -> bool:
         # By vote, since a rank that stopped on its own clock would leave the others waiting.

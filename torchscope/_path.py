@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,9 +16,9 @@ from ._objectives.calls import Closure
 from ._objectives.protocol import Fit
 from ._optimizer import SpliceOptimizer
 from ._options import check_sparsity
-from ._progress import Snapshot
 from ._progress_bar import progress_bar
 from ._result import SKIPPED, Result
+from ._snapshots import Snapshot, set_sparsity, undone_on_error
 
 
 class _Stop(NamedTuple):
@@ -76,7 +77,19 @@ class SparsityPath:
     def select(self, criterion: str = "bic") -> Result:
         """Load the fit with the lowest criterion into the model and the optimizer."""
         values = self.criterion(criterion)
-        return self.load(self.sparsities[values.index(min(values))])
+        best = values.index(min(values))
+        size, (_, rows, terms, _) = self._stops[best].size, self._scale
+        assert rows is not None
+        if size.units > rows and size.weights > (
+            cap := criteria.trusted_size(rows * terms, size.units)
+        ):
+            warnings.warn(
+                f"criterion={criterion!r} chose {size.weights} weights, but with {rows:g} rows and "
+                f"{size.units} units any more than {cap} can be fitted to noise; "
+                "shorten the path, or use cross_validate.",
+                stacklevel=2,
+            )
+        return self.load(self.sparsities[best])
 
     def load(self, sparsity: int) -> Result:
         """Load the fit of this size into the model and the optimizer."""
@@ -85,7 +98,7 @@ class SparsityPath:
                 f"sparsity={sparsity!r} is not on the path; use one of {self.sparsities}."
             )
         stop = self._stops[self.sparsities.index(sparsity)]
-        self._optimizer._restore(stop.snapshot)
+        stop.snapshot.restore(self._optimizer)
         return stop.result
 
     def plot(self, criterion: str = "bic", *, feature_names: Sequence[str] | None = None) -> Any:
@@ -134,8 +147,9 @@ def sparsity_path(
         sparsities: the sizes to fit.
         n_samples: how many terms the mean loss has. Criteria need it for a plain closure; a
             `HeadLoss` counts its rows of positive weight.
-        likelihood: how criteria read the loss: "squared" (a mean squared error of unknown noise)
-            or "nll" (a mean negative log-likelihood). By default a quadratic loss is "squared".
+        likelihood: how criteria read the loss: "squared" (a mean squared error of unknown noise),
+            "nll" (a mean negative log-likelihood) or "pseudo" (an `IsingModel`'s). By default a
+            quadratic loss is "squared", and any other that has no name "nll".
         progress: show a bar? By default only on long runs at a terminal or in a notebook.
     """
     if not isinstance(optimizer, SpliceOptimizer):
@@ -149,14 +163,14 @@ def sparsity_path(
         declared, names = criteria.HeadLikelihood(closure, optimizer._ranks()), closure._names
         likelihood, rows = likelihood or declared.kind, rows or declared.rows
     stops = []
-    with optimizer._undone_on_error(), optimizer._holding(closure):
+    with undone_on_error(optimizer), optimizer._holding(closure):
         for size in progress_bar(progress, iterable=sizes, unit="size"):
-            optimizer._set_sparsity(size)
+            set_sparsity(optimizer, size)
             optimizer._passing = size < sizes[-1]
             result = optimizer.solve(closure, progress=False)
             if result.status == SKIPPED:
                 raise ValueError("the closure returned None; for a path it must return the loss.")
-            snapshot = optimizer._snapshot()
+            snapshot = Snapshot.of(optimizer)
             loss = result.loss if declared is None else declared.data_loss(result.loss)
             size_of_fit = criteria.Size.of(optimizer._plan()[1], snapshot.coords)
             stops.append(_Stop(result, snapshot, size_of_fit, loss))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ._budget import Budget
-from ._progress import Snapshot
+from ._snapshots import Snapshot
 
 # More names than this cannot be read; the remaining weights are drawn in grey.
 _MAX_NAMED = 20

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
-
-from torch import Tensor
+from dataclasses import dataclass, replace
 
 
 class Stage(enum.IntEnum):
@@ -32,17 +30,10 @@ class Progress:
     def finished(self) -> bool:
         return self.stage >= Stage.CONVERGED
 
+    def reopened(self) -> Progress:
+        """For a problem that has perhaps changed: look once more, without a new allowance."""
+        return replace(self, stage=min(self.stage, Stage.SEARCHING))
+
     def restarted(self) -> Progress:
         """For a changed problem: go on from the present support."""
         return Progress(min(self.stage, Stage.SEARCHING), self.steps, self.loss, self.options)
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The weights, held sparsely, and the optimizer's state that goes with them."""
-
-    coords: Tensor
-    values: Tensor
-    units: Tensor
-    progress: Progress
-    sparsities: list[int | None]

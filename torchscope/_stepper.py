@@ -154,11 +154,17 @@ class Stepper:
             reading = self.source.open(closure, cold)
         eps, last = self.source.caller.eps, self._reading
         unchanged = same_loss(progress.loss, reading.loss, eps)
+        doubtful = False
         if self.ranks.all(known) and last is not None:
             unchanged = unchanged and same_reading(last, reading, eps)
-        if self.ranks.any(not (unchanged and known)):
+            # A tiny difference may be shuffled rows, but also a new column in small units.
+            if last.gradient is not None and reading.gradient is not None:
+                doubtful = not torch.equal(last.gradient, reading.gradient)
+        if self.ranks.any(doubtful or not (unchanged and known)):
             self.source.forget()
-        return reading, progress if unchanged else progress.restarted()
+        if not unchanged:
+            return reading, progress.restarted()
+        return reading, progress.reopened() if doubtful else progress
 
     def _advance(
         self,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from typing import Any
 
@@ -79,7 +78,7 @@ class _SparseModel(BaseEstimator):
             np.zeros(outputs) if head.bias is None else head.bias.detach().cpu().numpy()
         )
         self.support_ = optimizer.masks[head.weight].any(0).nonzero()[:, 0].cpu().numpy()
-        self.sparsity_, self.loss_ = result.sparsity, result.loss
+        self.sparsity_, self.loss_ = min(result.sparsity, X.shape[1]), result.loss
 
     def _choose(self, optimizer: SpliceOptimizer, closure: HeadLoss) -> Result:
         rule = checks.choice("sparsity", self.sparsity, (*criteria.NAMES, "cv"), ", or a count")
@@ -88,8 +87,7 @@ class _SparseModel(BaseEstimator):
             # scikit-learn reads whole-number weights as repeated rows.
             rows = int((weights if (weights % 1 == 0).all() else weights > 0).sum())
         if self.max_sparsity is None:
-            # Beyond this, noise alone can be fitted well enough to fool a criterion.
-            largest = min(100, max(1, int(rows / max(2.0, 2 * math.log(width)))))
+            largest = min(100, criteria.trusted_size(rows, width))
         else:
             largest = checks.count("max_sparsity", self.max_sparsity)
         sizes = range(min(largest, width) + 1)

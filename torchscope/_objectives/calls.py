@@ -35,6 +35,8 @@ class Caller:
         self.eps = self.layout.eps
         #: What the last call returned.
         self.last = self.layout.zeros()[:0]
+        #: A point at which an ordinary call is known to work.
+        self.accepted = self.last
 
     def local(
         self, mode: Interceptor | None = None, leaf: Tensor | None = None, clear: bool = True
@@ -57,6 +59,26 @@ class Caller:
         self.last = loss.detach()
         self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
         return self.last.to(self.layout.device, self.layout.dtype)
+
+    def experiment(self, mode: Interceptor, leaf: Tensor | None = None) -> Tensor | None:
+        """A call under a mode that alters the graph. None if the closure cannot bear that, as
+        with activation checkpointing. The user's own errors are still raised."""
+        for attempt in range(2):
+            try:
+                loss = self.local(mode, leaf)
+            except Skipped:
+                raise
+            except Exception as error:
+                failure = error
+            else:
+                if attempt:
+                    raise failure
+                return loss
+        probed = self.layout.read()
+        self.layout.write(self.accepted)
+        self.local()
+        self.layout.write(probed)
+        return None
 
     def total(self, loss: Tensor, coords: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The loss and the gradient (in `coords`) of the last call, over all ranks."""

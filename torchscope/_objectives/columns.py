@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._design import Design
+from .._design import Design, chunk_length
 from .._ranks import Ranks
 
 
@@ -78,7 +78,7 @@ class ColumnStore:
 
     def squared_products(self, vector: Tensor, slots: Tensor, again: bool) -> Tensor:
         """This rank's `block[slots] ** 2 @ vector`; `again` says that more such calls will come."""
-        step = max(1, (1 << 16) // self._design.rows)
+        step = chunk_length(self.block, self._design.rows, 1 << 16)
         if 3 * len(slots) < len(self.block):
             parts = (self.block.index_select(0, part) for part in slots.split(step))
             return torch.cat([part.square_() @ vector for part in parts])

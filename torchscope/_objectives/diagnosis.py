@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -68,6 +69,16 @@ def watched_call(caller: Caller, mode: Interceptor) -> tuple[Tensor, str]:
 
 def _differs(first: Tensor, second: Tensor, eps: float) -> bool:
     return bool((first - second).norm() > eps**0.5 * second.norm())
+
+
+def warn_if_flat(caller: Caller, loss: float, gradient: Tensor) -> None:
+    if loss and caller.budget.size and not gradient.any():
+        warnings.warn(
+            "the gradient is exactly zero at the starting weights, so the search has nothing to "
+            "rank by (a ReLU or a product of weights is flat at zero). Initialise the model and "
+            "pass start='weights'.",
+            stacklevel=2,
+        )
 
 
 def require_usable(caller: Caller, loss: float, gradient: Tensor) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._budget import Budget
+from .._layout import add_at
 from .columns import ColumnStore
 from .problem import HeadProblem
 from .protocol import Fit
@@ -64,5 +65,5 @@ class HeadView:
             return fit
         means = store.means[store.slot_of[self.column_of[fit.coords]]]
         biases = torch.searchsorted(fit.coords, self._bias_coords)[self.output_of[fit.coords]]
-        values = fit.values.index_add(0, biases, means * fit.values, alpha=-1 if undo else 1)
+        values = add_at(fit.values.clone(), biases, (-means if undo else means) * fit.values)
         return Fit(fit.coords, values, fit.loss)

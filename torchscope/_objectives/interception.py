@@ -66,7 +66,7 @@ class Interceptor(TorchFunctionMode):
             return None
         if operand.ndim not in (1, 2) or not features.ndim or not features.numel():
             return None
-        if features.is_nested or 0 in operand.stride():
+        if features.is_nested or 0 in operand.stride() or _transformed(features):
             return None
         if operand.ndim == 2 and not outputs_first:
             operand = operand.T
@@ -80,6 +80,14 @@ class Interceptor(TorchFunctionMode):
             if view.shape == weight.shape and view.stride() == weight.stride():
                 return Product(weight, features, operand, bias, transposed)
         return None
+
+
+def _transformed(tensor: Tensor) -> bool:
+    """Is it a stand-in from `torch.vmap` or the like, which is void outside that call?"""
+    try:
+        return tensor.layout == torch.strided and not tensor.data_ptr()
+    except RuntimeError:
+        return True
 
 
 class Observer(Interceptor):
@@ -171,6 +179,10 @@ class Substitute(Interceptor):
         super().__init__([weight])
         self._predictor, self._dtype = predictor, dtype
         self._used = 0
+
+    def __enter__(self) -> Substitute:
+        self._used = 0
+        return super().__enter__()
 
     @property
     def complete(self) -> bool:

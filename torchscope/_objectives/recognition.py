@@ -49,8 +49,7 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
     ridges = probe.ridges(bias)
     if not agree(ridges is not None) or ridges is None:
         return []
-    # A GPU may use TF32 for single-precision products.
-    coarse = features.is_cuda and seen.dtype == torch.float32
+    coarse = features.is_cuda and seen.dtype == torch.float32 and _tf32_is_on()
     eps = max(caller.eps, torch.finfo(seen.dtype).eps, 2**-10 * coarse)
     l2, bias_l2 = caller.ranks.sum(zero.new_tensor(ridges) * caller.share).tolist()
     weights = torch.ones_like(zero[:1])
@@ -77,6 +76,14 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
     return [general] if agree(probe.consistent()) else []
 
 
+def _tf32_is_on() -> bool:
+    # Once the newer setting has been used, reading the older one raises.
+    settings = torch.backends.cuda.matmul
+    if hasattr(settings, "fp32_precision"):
+        return settings.fp32_precision == "tf32"
+    return settings.allow_tf32
+
+
 class _Probe:
     """The closure as a function of the layer's outputs, with all parameters at zero."""
 
@@ -88,18 +95,18 @@ class _Probe:
         self._tolerance = min(64 * caller.eps, 0.03)
         self._pattern = losses.irregular(zero)
 
-    def _call(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        leaf = predictor.detach().requires_grad_()
+    def _call(self, predictor: Tensor, experiment: bool = True) -> tuple[Tensor, Tensor]:
+        caller, leaf = self._caller, predictor.detach().requires_grad_()
         mode = Substitute(self._weight, leaf, self._dtype)
-        loss = self._caller.local(mode, leaf)
-        if leaf.grad is None or not mode.complete:
-            return loss * math.nan, torch.zeros_like(predictor)
+        loss = caller.experiment(mode, leaf) if experiment else caller.local(mode, leaf)
+        if loss is None or leaf.grad is None or not mode.complete:
+            return predictor.new_full((), math.nan), torch.zeros_like(predictor)
         return loss, leaf.grad.contiguous()
 
     def share(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
         """This rank's share of the loss, and its gradient."""
         self._caller.layout.write(self._caller.layout.zeros())
-        loss, gradient = self._call(predictor)
+        loss, gradient = self._call(predictor, experiment=False)
         return loss.to(gradient.dtype) * self._caller.share, gradient * self._caller.share
 
     def _close(self, found: Tensor, expected: Tensor, scale: Tensor | float) -> bool:
@@ -158,6 +165,8 @@ class _Probe:
             whole = targets.round()
             targets = torch.where((targets - whole).abs() <= self._tolerance, whole, targets)
         valid = bool(weights.min() >= 0 and (family is losses.Squared or targets.min() >= 0))
+        if family in (losses.Logistic, losses.Multinomial):
+            valid &= bool(targets.max() <= 1)
         loss = family(targets, weights)
         constant = self.loss - float(loss.value(self._zero))
         if abs(constant) <= self._tolerance * abs(self.loss):

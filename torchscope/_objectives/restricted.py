@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._design import chunk_length
+from .._layout import add_at
 from .._losses import Loss
 from .._ranks import Ranks
 from .._solvers.common import cholesky_apply, jitter_for, positive, robust_cholesky
@@ -25,7 +27,10 @@ def _weighted_grams(columns: Tensor, weights: Tensor) -> Tensor:
     if columns.numel() <= 1 << 21:
         return torch.bmm(columns * weights[:, None], columns.mT)
     count, depth, _ = columns.shape
-    grams, step = columns.new_zeros(count, depth, depth), max(1024, (1 << 19) // (count * depth))
+    grams, step = (
+        columns.new_zeros(count, depth, depth),
+        max(1024, chunk_length(columns, count * depth, 1 << 19)),
+    )
     for part, factors in zip(columns.split(step, 2), weights.split(step, 1), strict=True):
         grams.baddbmm_(part * factors[:, None], part.mT)
     return grams
@@ -180,7 +185,7 @@ class Restricted:
         Softmax cannot see that mean, so only a ridge acts on it, and it is zero at the optimum.
         """
         holders = self._union_of.bincount()
-        means = vector.new_zeros(len(holders)).index_add_(0, self._union_of, vector) / holders
+        means = add_at(vector.new_zeros(len(holders)), self._union_of, vector) / holders
         return vector - (means * (holders == self._shared.outputs))[self._union_of]
 
     def _hessians(self, curvature: Tensor) -> Tensor:
@@ -193,7 +198,7 @@ class Restricted:
                 (columns * curvature.sum(0)) @ columns.T, curvature.sum(1)
             )
             return gram * (totals / positive(totals.sum()))[:, None, None]
-        step = max(1, (1 << 20) // max(1, self._depth * rows))
+        step = chunk_length(self._block, self._depth * rows, 1 << 20)
         parts = []
         for slots, weights in zip(self._slots.split(step), curvature.split(step), strict=True):
             columns = self._block.index_select(0, slots.reshape(-1)).view(*slots.shape, rows)

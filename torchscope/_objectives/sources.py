@@ -15,7 +15,7 @@ from . import diagnosis
 from .calls import Caller, Closure
 from .closure import ClosureObjective
 from .head import HeadObjective
-from .interception import Observer
+from .interception import Narrower, Observer
 from .problem import HeadProblem
 from .recognition import recognise
 
@@ -72,6 +72,7 @@ class Source:
     def objective(self, point: Tensor, reading: Reading) -> HeadObjective | ClosureObjective:
         """The fastest objective that has not been caught out. May overwrite the parameters."""
         caller = self.caller
+        caller.accepted = point
         if self._problems is None:
             self._problems = self._describe(reading)
         if self._problems and not caller.ranks.all(_fits(self._problems[0], caller.budget)):
@@ -174,6 +175,8 @@ class ClosureSource(Source):
         reading = self._reading(local)
         assert reading.gradient is not None
         diagnosis.require_usable(caller, reading.loss, reading.gradient)
+        if cold:
+            diagnosis.warn_if_flat(caller, reading.loss, reading.gradient)
         drew = not torch.equal(state, diagnosis.random_state(caller.layout.device))
         if caller.ranks.any(drew):
             self._require_repeatable(reading)
@@ -198,6 +201,13 @@ class ClosureSource(Source):
 
     def _closure_objective(self, point: Tensor, reading: Reading) -> ClosureObjective:
         self._require_repeatable(reading)
+        if self._narrow:
+            layout = self.caller.layout
+            masks = layout.split(torch.arange(layout.size, device=layout.device) < 0)
+            for mask in masks:
+                mask.view(-1)[:1] = True
+            trial = self.caller.experiment(Narrower(dict(zip(layout.params, masks, strict=True))))
+            self._narrow = self.caller.ranks.all(trial is not None)
         return super()._closure_objective(point, reading)
 
 

@@ -27,6 +27,8 @@ _MAX_MOVES = 12
 _TRIES = 6
 # Up to this variance inflation, columns count as far from collinear.
 _MAX_INFLATION = 5
+# A path screens again once the loss has fallen by this many times its latest unit's gain.
+_STALENESS = 8
 # The most units that a kick replaces.
 _MAX_KICK = 5
 # A round of kicks ends after this effort (see `Objective.move_cost`) or so many failures in a row.
@@ -76,8 +78,8 @@ class Search:
         self._place: _Place | None = None
         self._latest: Fit | None = None
         self._effort = 0.0
-        #: The largest support that the working set is still good for on a path.
-        self._reach = 0
+        #: The largest support that the working set has room for, and the loss it was chosen at.
+        self._reach, self._screened_at = 0, math.inf
 
     def advance(
         self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
@@ -110,8 +112,8 @@ class Search:
                 fit = self._descend(fit)
             if fit is start:
                 fit, effort = self._escape(start, rounds)
-            else:
-                final = not cold and self._may_pass(fit)
+            elif misfit and not cold:
+                final = self._may_pass(fit) and not self._stale(start, fit)
         if fit is not point and math.isfinite(fit.loss):
             fit = objective.polish(fit)
         self._latest = fit
@@ -124,6 +126,11 @@ class Search:
             return False
         stuck = place is not None and place.fit is fit and place.stuck
         return stuck and budget.size <= self._reach and self._well_posed(fit)
+
+    def _stale(self, start: Fit, fit: Fit) -> bool:
+        """The more the loss has fallen since the screening, the more a column outside may offer."""
+        gain = (start.loss - fit.loss) / max(1, len(fit.coords) - len(start.coords))
+        return self._screened_at - fit.loss > _STALENESS * gain
 
     def _settle(self, point: Fit) -> Fit:
         """Refit weights that were rounded, pruned or fitted to other data."""
@@ -143,10 +150,10 @@ class Search:
         capacity = objective.capacity(live)
         if capacity >= budget.layout.size:
             coords = torch.arange(budget.layout.size, device=budget.layout.device)
-            self._reach = budget.layout.size
+            self._reach, self._screened_at = budget.layout.size, -math.inf
         else:
             units = budget.units(fit.coords)
-            self._reach = len(units) * 3 // 2 + 4
+            self._reach, self._screened_at = len(units) * 3 // 2 + 2 * _STALENESS, fit.loss
             others = (~budget.mask(units)).nonzero()[:, 0]
             wanted = max(4, math.ceil(capacity / budget.width / max(len(budget.quota), 1)))
             if wanted < len(others):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._budget import Budget
+from .._layout import add_at
 from .._objectives.quadratic import Quadratic
 from .prices import Prices, all_prices
 
@@ -46,7 +47,7 @@ class Survey:
     def _total(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         units, owners = torch.cat([units for units, _ in parts]).unique(return_inverse=True)
         prices = torch.cat([prices for _, prices in parts]).nan_to_num(0.0)
-        return units, prices.new_zeros(len(units)).index_add_(0, owners, prices)
+        return units, add_at(prices.new_zeros(len(units)), owners, prices)
 
     def inflation(self) -> float:
         """Collinearity is not measured here, so it has to be assumed."""

@@ -32,11 +32,11 @@ class Walk:
         self._tableau = Tableau(model, budget)
         # The effort of one exchange; see `Objective.move_cost`.
         self._cost = 0.2 + 3e-6 * len(model.coords) * (budget.size + 4)
-        self._pool_of = None if self._tableau.pools is None else self._tableau.pools.tolist()
         self._max_swap = max_swap or 4 * budget.size + 8
 
     def _pool(self, position: int) -> int:
-        return 0 if self._pool_of is None else self._pool_of[position]
+        pools = self._tableau.pools
+        return 0 if pools is None else int(pools[position])
 
     def inflation(self) -> float:
         return self._tableau.inflation()
@@ -44,11 +44,12 @@ class Walk:
     def resized(self, excess: Tensor) -> Tensor:
         """The support after backward elimination in the pools whose `excess` is negative."""
         tableau, room = self._tableau.copy(), excess.tolist()
+        pools = [self._pool(position) for position in tableau.slots]
         while min(room) < 0:
             costs = tableau.costs().nan_to_num(0.0, math.inf).tolist()
-            over = [s for s, at in enumerate(tableau.slots) if at >= 0 and room[self._pool(at)] < 0]
+            over = [s for s, at in enumerate(tableau.slots) if at >= 0 and room[pools[s]] < 0]
             slot = min(over, key=costs.__getitem__)
-            room[self._pool(tableau.slots[slot])] += 1
+            room[pools[slot]] += 1
             tableau.drop(slot)
         return tableau.support()
 

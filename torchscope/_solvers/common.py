@@ -70,7 +70,11 @@ def damped_cholesky(hessian: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
     damped = hessian.clone()
     # As `positive`, in place.
     torch.threshold_(damped.diagonal(dim1=-2, dim2=-1), 0.0, 1.0).mul_(1 + jitter)
-    return torch.linalg.cholesky_ex(damped)
+    factor, codes = torch.linalg.cholesky_ex(damped)
+    if not factor.is_cpu:
+        # GPU kernels can report success on NaN.
+        codes = codes + factor.diagonal(dim1=-2, dim2=-1).isnan().any(-1)
+    return factor, codes
 
 
 def robust_cholesky(hessian: Tensor, jitter: float) -> tuple[Tensor, float]:
