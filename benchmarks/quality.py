@@ -32,7 +32,6 @@ ABLATIONS = {
     "default": ("head", "swap", []),
     "default without kicks": ("head", "swap", NO_KICKS),
     "default without kicks or forward selection": ("head", "swap", NO_KICKS + AT_ONCE),
-    "default without trial exchanges": ("head", "swap", [(walk, "_MARGIN", 1)]),
     "thorough": ("head", "thorough", []),
     "thorough without random entries": ("head", "thorough", [(walk, "_WILD", 0)]),
     "thorough without far restarts": ("head", "thorough", [(loop, "_RESTART_PERIOD", 1)]),

@@ -52,7 +52,7 @@ class HeadModel:
             if len(coords)
         ]
         for block in blocks:
-            block.shift_invariant = coupled
+            block.shift_invariant, block.rough = coupled, not self._shared.loss.exact_curvature
         return blocks
 
     def _block(

@@ -68,6 +68,8 @@ class Quadratic:
     rows: HessianRows | None
     #: The relative error of the Hessian's entries.
     jitter: float
+    #: Is the curvature only a bound or an estimate, so that prices may be far off?
+    rough: bool = False
     #: Do all blocks hold the same columns, and is the loss blind to what their values share?
     shift_invariant: bool = False
 

@@ -15,7 +15,7 @@ from .tableau import Tableau
 
 # Each slot offers at least this many single exchanges.
 _PARTNERS = 4
-# One is tried only if the model has it win back this share of what the leaving unit costs.
+# Unless the model is rough, one is tried only if it seems to win back this share of its cost.
 _MARGIN = 0.8
 # An inexact model overrates newcomers, so in a series of exchanges they must win by this factor.
 _HURDLE = 1.2
@@ -32,6 +32,7 @@ class Walk:
         self._tableau = Tableau(model, budget)
         # The effort of one exchange; see `Objective.move_cost`.
         self._cost = 0.2 + 3e-6 * len(model.coords) * (budget.size + 4)
+        self._margin = 0.0 if model.rough else _MARGIN
         self._max_swap = max_swap or 4 * budget.size + 8
 
     def _pool(self, position: int) -> int:
@@ -101,7 +102,7 @@ class Walk:
         gains, positions = gains.topk(partners, dim=1)
         profits = (
             (gains - costs[:, None])
-            .masked_fill_(~(gains > _MARGIN * costs[:, None]), -math.inf)
+            .masked_fill_(~(gains > self._margin * costs[:, None]), -math.inf)
             .view(-1)
         )
         profits, order = profits.sort(descending=True, stable=True)
