@@ -40,13 +40,15 @@ ABLATIONS = {
 
 
 def variants(folder):
-    """Cases that no constant was chosen on: 70% of the rows, and a column of X as the target."""
+    """Further cases from the same data: 70% of the rows, and a column of X as the target."""
     rng = np.random.default_rng(0)
     for problem, _ in real_cases(folder):
         n, p = problem.X.shape
         rows = np.sort(rng.permutation(n)[: round(0.7 * n)])
+        # abess refuses constant columns.
+        X = problem.X[rows][:, problem.X[rows].std(0) > 1e-12].contiguous()
         name = f"{problem.name}, 70% of rows"
-        yield dataclasses.replace(problem, X=problem.X[rows], y=problem.y[rows], name=name), {}
+        yield dataclasses.replace(problem, X=X, y=problem.y[rows], name=name), {}
         # Dummies and duplicates are often exact sums of other columns, which makes excess 0/0.
         varied = [j for j in rng.permutation(p)[:200] if len(problem.X[:, j].unique()) > n / 4]
         if varied and problem.loss == "squared":
