@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 from common import header, parser, row
 
+SEARCHES = {"torchscope": "swap", 'search="paper"': "paper"}
+MEASURES = [("share of the support found", "linear"), ("seconds", "log")]
 STYLES = {
     "torchscope": {"color": "#c0392b", "linewidth": 2.5, "zorder": 3},
     'search="paper"': {"color": "#e59866", "linewidth": 1.8},

@@ -6,7 +6,7 @@ import numpy as np
 import peers
 import torch
 from common import Problem, fit, synthetic, timed, warm_up
-from figures import figure_parser, grid, means, recovered, save, show
+from figures import MEASURES, SEARCHES, figure_parser, grid, means, recovered, save, show
 
 from torchscope import IsingModel, SpliceOptimizer, datasets
 
@@ -15,8 +15,6 @@ ROWS = {
     "logistic": (400, 600, 800, 1000, 1500, 2000),
     "Ising": (100, 200, 400, 800, 1600),
 }
-SEARCHES = {"torchscope": "swap", 'search="paper"': "paper"}
-MEASURES = [("share of the support found", "linear"), ("seconds", "log")]
 
 
 def greedy_peers(solve, objective, smoothness):

@@ -5,12 +5,9 @@ import functools
 
 import torch
 from common import fit, synthetic, timed, warm_up
-from figures import STYLES, figure_parser, grid, means, recovered, save, show
+from figures import MEASURES, SEARCHES, STYLES, figure_parser, grid, means, recovered, save, show
 
 from torchscope import HeadLoss, SpliceOptimizer
-
-SEARCHES = {"torchscope": "swap", 'search="paper"': "paper"}
-MEASURES = [("share of the support found", "linear"), ("seconds", "log")]
 
 
 def trial(device, n, setting, value, seed):

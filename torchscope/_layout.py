@@ -65,6 +65,11 @@ class Layout:
     def spread(self, coords: Tensor, values: Tensor) -> Tensor:
         return self.zeros().index_copy_(0, coords, values)
 
+    def masks(self, coords: Tensor) -> dict[Tensor, Tensor]:
+        """For each parameter, a boolean tensor that marks its entries among `coords`."""
+        live = torch.zeros(self.size, dtype=torch.bool, device=self.device)
+        return dict(zip(self.params, self.split(live.index_fill_(0, coords, True)), strict=True))
+
     def read(self) -> Tensor:
         return self.join(self.params).to(self.dtype)
 

@@ -220,9 +220,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         return Ranks(self._process_group.get(), self.param_groups[0]["params"][0].device)
 
     def _store(self, budget: Budget, units: Tensor, progress: Progress) -> None:
-        live = torch.zeros_like(budget.unit_of, dtype=torch.bool)
-        masks = budget.layout.split(live.index_fill_(0, budget.coords(units), True))
-        for param, mask in zip(budget.layout.params, masks, strict=True):
+        for param, mask in budget.layout.masks(budget.coords(units)).items():
             self.state[param] = checkpoint.entry(mask.clone(), progress)
 
     def _expired(self, ranks: Ranks) -> bool:

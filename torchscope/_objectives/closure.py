@@ -74,10 +74,7 @@ class ClosureObjective:
         return self._caller.total(self._caller.local(mode))
 
     def _narrower(self, coords: Tensor) -> Narrower | None:
-        if not self._narrow:
-            return None
-        live = torch.zeros_like(self._budget.unit_of, dtype=torch.bool).index_fill_(0, coords, True)
-        return Narrower(dict(zip(self._layout.params, self._layout.split(live), strict=True)))
+        return Narrower(self._layout.masks(coords)) if self._narrow else None
 
     def _restrict(self, coords: Tensor) -> lbfgs.Evaluate:
         mode = self._narrower(coords)

@@ -248,5 +248,6 @@ class HeadObjective:
         if self._budget.box is not None:
             box = self._budget.box[fit.coords]
             gradient = gradient.masked_fill(box.blocks(point, -gradient), 0.0)
-        change = restricted.product(restricted.preconditioner(point, False, False)(gradient))
+        solve = restricted.preconditioner(point, balance=False, damped=False)
+        change = restricted.product(solve(gradient))
         return self._ranks.any(bool((change * (self._weights > 0)).abs().max() > 0.3))

@@ -19,6 +19,7 @@ class HeadModel:
         self._shared, self._view, self._store = shared, view, store
         self._coords = view.output_of[:0]
         self._generation = -1
+        self._coupled = isinstance(shared.loss, Multinomial) and view.whole_columns
         self._by_output = [self._coords] * shared.outputs
         #: For a quadratic loss, each output's diagonal and Gram rows, which no fit changes.
         self._fixed: dict[int, tuple[Tensor, HessianRows]] = {}
@@ -41,19 +42,15 @@ class HeadModel:
     def blocks(self, fit: Fit, predictor: Tensor) -> list[Quadratic]:
         """`fit` holds the values for centred columns."""
         slopes, curvature = self._shared.loss.curvature(predictor)
-        coupled = isinstance(self._shared.loss, Multinomial) and self._view.whole_columns
-        if coupled:
+        if self._coupled:
             # What one class gains the others lose: with two in play, a column bends twice as much.
             shares = curvature / positive(curvature.sum(0))
             curvature = curvature / (1 - shares.square_().sum(0)).clamp_min_(0.5)
-        blocks = [
+        return [
             self._block(output, coords, fit, slopes[output], curvature[output])
             for output, coords in enumerate(self._by_output)
             if len(coords)
         ]
-        for block in blocks:
-            block.shift_invariant, block.rough = coupled, not self._shared.loss.exact_curvature
-        return blocks
 
     def _block(
         self, output: int, coords: Tensor, fit: Fit, slopes: Tensor, curvature: Tensor
@@ -67,8 +64,17 @@ class HeadModel:
             self._fixed[output] = diagonal, rows
         outputs = self._shared.outputs
         dense = hessian_fits(len(fit.coords), outputs) or hessian_fits(int(live.sum()), outputs)
-        jitter = jitter_for(store.block.dtype)
-        return Quadratic(coords, live, values, gradient, diagonal, rows if dense else None, jitter)
+        return Quadratic(
+            coords,
+            live,
+            values,
+            gradient,
+            diagonal,
+            rows if dense else None,
+            jitter_for(store.block.dtype),
+            rough=not self._shared.loss.exact_curvature,
+            shift_invariant=self._coupled,
+        )
 
     def known_hessians(self, supports: Tensor) -> Tensor | None:
         """For a quadratic loss of one output, the Hessians of (b, d) supports without the ridge,

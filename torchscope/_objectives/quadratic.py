@@ -53,6 +53,8 @@ class Factored(NamedTuple):
     #: H's diagonal, with the jitter that made the factorisation succeed, and that jitter.
     diagonal: Tensor
     floor: Tensor
+    #: What the active coordinates leave of that diagonal.
+    residual: Tensor
 
 
 @dataclass
@@ -82,7 +84,8 @@ class Quadratic:
         if not len(active):
             empty = diagonal.new_zeros(0, len(diagonal))
             floor = diagonal * self.jitter
-            return Factored(active, empty[:, :0], empty, empty, diagonal + floor, floor)
+            diagonal = diagonal + floor
+            return Factored(active, empty[:, :0], empty, empty, diagonal, floor, diagonal)
         rows = self.rows.many(active.tolist())
         square = rows.index_select(1, active)
         square.diagonal().copy_(diagonal[active])
@@ -92,4 +95,6 @@ class Quadratic:
         identity = torch.eye(len(active), dtype=rows.dtype, device=rows.device)
         half = torch.linalg.solve_triangular(factor, identity, upper=False)
         whitened = (half @ rows).index_copy_(1, active, factor.T)
-        return Factored(active, half.T @ half, half.T @ whitened, whitened, diagonal, floor)
+        inverse, regression = half.T @ half, half.T @ whitened
+        residual = diagonal - whitened.square().sum(0)
+        return Factored(active, inverse, regression, whitened, diagonal, floor, residual)

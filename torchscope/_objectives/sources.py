@@ -203,10 +203,9 @@ class ClosureSource(Source):
         self._require_repeatable(reading)
         if self._narrow:
             layout = self.caller.layout
-            masks = layout.split(torch.arange(layout.size, device=layout.device) < 0)
-            for mask in masks:
-                mask.view(-1)[:1] = True
-            trial = self.caller.experiment(Narrower(dict(zip(layout.params, masks, strict=True))))
+            firsts = [layout.span(param).start for param in layout.params if param.numel()]
+            coords = torch.tensor(firsts, device=layout.device)
+            trial = self.caller.experiment(Narrower(layout.masks(coords)))
             self._narrow = self.caller.ranks.all(trial is not None)
         return super()._closure_objective(point, reading)
 

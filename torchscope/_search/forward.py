@@ -25,7 +25,7 @@ def forward_selection(model: Quadratic, budget: Budget, room: Tensor) -> Tensor:
     assert model.rows is not None
     parts, units = model.factored, budget.unit_of[model.coords]
     whitened, floor = parts.whitened, parts.floor
-    residual = parts.diagonal - whitened.square().sum(0)
+    residual = parts.residual.clone()
     gradient = model.gradient.to(residual.dtype, copy=True)
     taken, missing = model.live.clone(), int(room.sum())
     while missing:

@@ -70,7 +70,7 @@ def _single(
     slots = torch.searchsorted(parts.active, live)
     scale = parts.inverse.diagonal()[slots].rsqrt()
     pulls, gradient = model.values[live] * scale, gradient[idle]
-    residual = (parts.diagonal - parts.whitened.square().sum(0)).maximum(parts.floor)[idle]
+    residual = parts.residual.maximum(parts.floor)[idle]
     gains = gradient.square() / (2 * residual)
     shifts = parts.regression.index_select(0, slots).index_select(1, idle).mul_(scale[:, None])
     after = torch.addcmul(gradient, shifts, pulls[:, None], value=-1).square_()

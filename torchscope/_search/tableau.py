@@ -12,6 +12,7 @@ and each add or drop is one rank-one update.
 from __future__ import annotations
 
 import copy
+import functools
 import math
 
 import torch
@@ -35,7 +36,7 @@ class Tableau:
         self._table = torch.cat([parts.regression, parts.inverse, values], 1)
         self._bind()
         self._gradient = model.gradient.to(parts.diagonal.dtype).masked_fill(model.live, 0.0)
-        self._residual = parts.diagonal - parts.whitened.square().sum(0)
+        self._residual = parts.residual.clone()
         #: The position in the model of each slot's coordinate; -1 for an empty slot.
         self.slots: list[int] = parts.active.tolist()
         self._positions = parts.active
@@ -49,13 +50,7 @@ class Tableau:
         self._no_exit.masked_fill_((units < 0) | budget.kept[units], math.inf)
         self.pools = budget.pool_of[self.units] if len(budget.quota) > 1 else None
         self._tiny = torch.finfo(values.dtype).tiny ** 0.5
-        self._signs = None
-        if budget.box is not None:
-            box = budget.box[model.coords]
-            self._signs = (
-                torch.where(box.high > 0, -math.inf, box.high),
-                torch.where(box.low < 0, math.inf, box.low),
-            )
+        self._usable = functools.partial(budget.usable, coords=model.coords)
 
     def _bind(self) -> None:
         self._regression = self._table[:, : self._width]
@@ -78,9 +73,6 @@ class Tableau:
         """The largest variance inflation of any coordinate, given the other active ones."""
         idle = self._diagonal / (self._residual.maximum(self._floor) + self._no_entry)
         return float(torch.cat([idle, self._pivots * self._diagonal[self._positions]]).max())
-
-    def _usable(self, gradient: Tensor) -> Tensor:
-        return gradient if self._signs is None else gradient.clamp(*self._signs)
 
     def gains(self) -> Tensor:
         """Twice the gain of adding each coordinate; -inf for the active ones."""
