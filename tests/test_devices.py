@@ -12,10 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchscope
-from torchscope import _layout, datasets
-from torchscope._objectives import restricted, sources
+from torchscope import datasets
+from torchscope._head import restricted
+from torchscope._optimizer import sources
 from torchscope._solvers import lbfgs, newton
 from torchscope._solvers.common import Tolerance
+from torchscope._support import devices
 
 X, y = problem_b()
 CLASSES = np.digitize(y, [-1, 2])
@@ -55,7 +57,7 @@ def test_without_float64_as_on_mps(monkeypatch, kind, case):
         *arguments[2:],
     )
     expected = fit(kind, *arguments, **options)[1]
-    monkeypatch.setattr(_layout, "_NO_FLOAT64", {"cpu"})
+    monkeypatch.setattr(devices, "_NO_FLOAT64", {"cpu"})
     with Watcher() as watcher:
         result = fit(kind, *arguments, layer={"dtype": torch.float32}, **options)[1]
     assert torch.float64 not in watcher.dtypes

@@ -6,14 +6,16 @@
 import importlib
 from typing import Any
 
-from . import datasets
-from ._compact import compact
-from ._cross_validation import CrossValidation, cross_validate
-from ._head_loss import HeadLoss
-from ._ising import IsingModel
-from ._optimizer import SpliceOptimizer
-from ._path import SparsityPath, sparsity_path
-from ._result import Result
+from . import _aliases, datasets
+from ._head.head_loss import HeadLoss
+from ._models.compact import compact
+from ._models.ising import IsingModel
+from ._optimizer.optimizer import SpliceOptimizer
+from ._optimizer.result import Result
+from ._selection.cross_validation import CrossValidation, cross_validate
+from ._selection.path import SparsityPath, sparsity_path
+
+_aliases.register()
 
 __version__ = "0.1.0"
 

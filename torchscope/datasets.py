@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks as checks
+from ._support import checks
 
 __all__ = ["make_ising", "make_linear", "make_logistic"]
 

@@ -19,14 +19,14 @@ except ImportError as error:
         "torchscope.estimators needs scikit-learn 1.6 or later; run: pip install scikit-learn"
     ) from error
 
-from . import _checks as checks
-from . import _criteria as criteria
-from ._cross_validation import cross_validate
-from ._head_loss import HeadLoss
-from ._layout import widest_dtype
-from ._optimizer import SpliceOptimizer
-from ._path import sparsity_path
-from ._result import SEPARABLE, Result
+from ._head.head_loss import HeadLoss
+from ._optimizer.optimizer import SpliceOptimizer
+from ._optimizer.result import SEPARABLE, Result
+from ._selection import criteria
+from ._selection.cross_validation import cross_validate
+from ._selection.path import sparsity_path
+from ._support import checks
+from ._support.devices import widest_dtype
 
 __all__ = ["SparseClassifier", "SparseRegressor"]
 

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._budget import Budget
-from .._objectives.quadratic import Quadratic
+from .._budget.budget import Budget
 from .._solvers.common import robust_cholesky
+from .quadratic import Quadratic
 
 # A round considers this share of the missing units. It takes those whose gain is this near the
 # best, unless their squared partial correlation with a better one clashes.

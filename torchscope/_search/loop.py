@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._budget import Budget
-from .._objectives.protocol import Fit, Objective
-from .._objectives.quadratic import Quadratic
+from .._budget.budget import Budget
 from . import paper
 from .forward import forward_selection
+from .protocol import Fit, Objective
+from .quadratic import Quadratic
 from .survey import Survey
 from .walk import Walk
 
@@ -46,7 +46,7 @@ class Settings:
     max_swap: int | None
     seed: int
     #: Is this size one that a path passes through, on its way to a larger one?
-    passing: bool = False
+    intermediate: bool = False
 
 
 class Advance(NamedTuple):
@@ -122,7 +122,11 @@ class Search:
     def _may_pass(self, fit: Fit) -> bool:
         """May a path go on from `fit` without another look at all columns, which costs a pass?"""
         place, budget = self._place, self._budget
-        if not self._settings.passing or self._settings.search != "swap" or len(budget.quota) > 1:
+        if (
+            not self._settings.intermediate
+            or self._settings.search != "swap"
+            or len(budget.quota) > 1
+        ):
             return False
         stuck = place is not None and place.fit is fit and place.stuck
         return stuck and budget.size <= self._reach and self._well_posed(fit)
@@ -221,7 +225,7 @@ class Search:
         self._effort += objective.move_cost(len(fit.coords))
         target = fit.loss - objective.tolerance(fit.loss)
         batch = objective.batch_size(len(fit.coords))
-        tries = _TRIES // 2 if self._settings.passing else max(batch, _TRIES)
+        tries = _TRIES // 2 if self._settings.intermediate else max(batch, _TRIES)
         for candidates in self._moves(place).proposals(tries):
             for rivals in candidates.split(batch) if len(candidates) else ():
                 if self._expired():

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._budget import Budget
-from .._objectives.protocol import Fit, Objective
+from .._budget.budget import Budget
+from .protocol import Fit, Objective
 from .survey import exchanged
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._budget import Budget
-from .._objectives.quadratic import Quadratic
+from .._budget.budget import Budget
 from .._solvers.common import cholesky_apply, positive, robust_cholesky
+from .quadratic import Quadratic
 
 # Limits on exact prices for units with several coordinates in one block.
 _MAX_WIDTH, _MAX_COORDS, _MAX_PAIR_ENTRIES = 64, 2048, 1 << 22

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._budget import Budget
-from .._layout import add_at
-from .._objectives.quadratic import Quadratic
+from .._budget.budget import Budget
+from .._support.devices import add_at
 from .prices import Prices, all_prices
+from .quadratic import Quadratic
 
 # Single exchanges are priced among this many of each pool's cheapest and most promising units.
 _SHORTLIST = 256

@@ -18,8 +18,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._budget import Budget
-from .._objectives.quadratic import Quadratic
+from .._budget.budget import Budget
+from .quadratic import Quadratic
 
 
 class Tableau:

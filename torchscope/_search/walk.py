@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._budget import Budget
-from .._objectives.quadratic import Quadratic
+from .._budget.budget import Budget
+from .quadratic import Quadratic
 from .tableau import Tableau
 
 # Each slot offers at least this many single exchanges.

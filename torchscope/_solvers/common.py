@@ -2,11 +2,25 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+
+class Stop(enum.IntEnum):
+    """Why a solver stopped."""
+
+    MINIMUM = 0
+    #: It could not have beaten its rival, so nobody needs its minimum.
+    ABANDONED = 1
+    ITERATIONS = 2
+    #: No step lowered the loss, although the gradient promised one.
+    LINE_SEARCH = 3
+    #: The loss falls without a limit.
+    UNBOUNDED = 4
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Which supports are allowed, over one flat vector of the parameters."""

@@ -1,0 +1,131 @@
+"""Validation of a param group's options, and their plain, storable form."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support import checks
+
+Group = dict[str, Any]
+
+_OPTIONS = (
+    "sparsity", "search", "max_swap", "start", "unit", "per", "keep", "bounds", "seed", "free",
+)  # fmt: skip
+
+
+def check_sparsity(value: Any, name: str = "sparsity") -> int:
+    hint = (
+        ": it is a count of non-zero units, not a fraction (to zero 90% of p weights, pass "
+        "round(0.1 * p))"
+    )
+    return checks.count(name, value, 0, hint)
+
+
+def normalised(group: Group) -> Group:
+    """A checked copy of `group` that holds only Python values and CPU LongTensors."""
+    plain = {key: v.item() if isinstance(v, np.generic) else v for key, v in group.items()}
+    _refuse_misspelt(plain)
+    if plain["free"] not in (None, True, False):
+        raise ValueError(f"free={plain['free']!r} must be True, False or None (biases are free).")
+    if plain["sparsity"] is not None or not plain["free"]:
+        plain["sparsity"] = check_sparsity(plain["sparsity"])
+    checks.choice("search", plain["search"], ("paper", "swap", "thorough"))
+    plain["seed"] = checks.count("seed", plain["seed"])
+    if plain["max_swap"] is not None:
+        plain["max_swap"] = checks.count("max_swap", plain["max_swap"], 1, ", or None")
+    plain["start"] = _name_or_integers("start", plain["start"], ("zero", "weights"), "unit indices")
+    plain["unit"] = _name_or_integers("unit", plain["unit"], ("entry", "column", "row"), "labels")
+    per = "group" if plain["per"] is None else plain["per"]
+    if isinstance(per, numbers.Real):
+        plain["per"] = checks.count("per", per, 1, " (the M of N:M), 'group', 'row' or labels")
+    else:
+        plain["per"] = _name_or_integers("per", per, ("group", "row"), "an int or labels")
+    if plain["keep"] is not None:
+        plain["keep"] = checks.integers("keep", plain["keep"]).unique()
+    plain["bounds"] = _bounds(plain["bounds"])
+    return plain
+
+
+def _refuse_misspelt(group: Group) -> None:
+    """Other keys are legal (schedulers add theirs), but a near miss would be silently ignored."""
+    for key in group.keys() - {*_OPTIONS, "params", "param_names", "lr"}:
+        for option in difflib.get_close_matches(str(key), _OPTIONS, 1, 0.8):
+            raise ValueError(f"the param group has the unknown option {key!r}; use {option!r}.")
+
+
+def _name_or_integers(name: str, value: Any, names: tuple[str, ...], other: str) -> str | Tensor:
+    if value is None or isinstance(value, str):
+        return checks.choice(name, value, names, f", or {other}")
+    return checks.integers(name, value)
+
+
+def _bounds(value: Any) -> tuple[float | None, float | None] | None:
+    if value is None:
+        return None
+    try:
+        low, high = (None if end is None else float(end) for end in value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds={value!r} must be a pair (low, high) of numbers, either of which may be None."
+        ) from error
+    if not (low or 0.0) <= 0 <= (high or 0.0):
+        raise ValueError(
+            f"bounds={value!r} must admit zero, the value of unselected weights; use low <= 0 <= "
+            "high."
+        )
+    return None if low in (None, -math.inf) and high in (None, math.inf) else (low, high)
+
+
+def check_tensors(params: list[Tensor]) -> None:
+    for param in params:
+        if not param.is_floating_point() or param.layout != torch.strided:
+            raise TypeError(
+                f"params holds a {param.layout} tensor of dtype {param.dtype}; pass dense, real "
+                "floating-point tensors."
+            )
+
+
+def budgeted(group: Group) -> list[Tensor]:
+    """The group's trainable tensors that its budget counts."""
+    params = group["params"]
+    if group["free"] is not None:
+        counted = [] if group["free"] else params
+    elif any(param.ndim > 1 for param in params):
+        counted = [param for param in params if param.ndim > 1]
+    else:
+        vectors = [param for param in params if param.numel() != 1]
+        counted = vectors if len(params) - len(vectors) == 1 and vectors else params
+    return [param for param in counted if param.requires_grad]
+
+
+def trainable(groups: list[Group]) -> list[Tensor]:
+    return [param for group in groups for param in group["params"] if param.requires_grad]
+
+
+def shared_option(groups: list[Group], key: str) -> Any:
+    """An option of the search, which is one search however many groups there are."""
+    values = {group[key] for group in [g for g in groups if budgeted(g)] or groups}
+    if len(values) > 1:
+        raise ValueError(f"the param groups disagree on {key}: {values}; give them the same one.")
+    return values.pop()
+
+
+def digest(groups: list[Group], without: str = "") -> int:
+    """A checksum of all that shapes the search, stable across processes and releases."""
+    checksum = 0
+    for group in groups:
+        shapes = [(tuple(param.shape), param.requires_grad) for param in group["params"]]
+        for value in (shapes, *(group[key] for key in _OPTIONS if key != without)):
+            if isinstance(value, Tensor):
+                checksum = zlib.crc32(value.numpy().tobytes(), checksum)
+                value = tuple(value.shape)
+            checksum = zlib.crc32(repr(value).encode(), checksum)
+    return checksum

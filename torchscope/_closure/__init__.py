@@ -1,0 +1,1 @@
+"""Any closure: calling it, learning its structure, and its objective."""

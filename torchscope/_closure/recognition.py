@@ -1,0 +1,199 @@
+"""Learning a plain closure's structure by experiment.
+
+If the closure passes its data through one linear layer, we can put any outputs in that layer's
+place and read the loss and its gradient, at no cost in X. A few such probes show whether the
+weights enter otherwise only through a ridge, and whether the loss is one that we know, with which
+targets and row weights. The result only proposes: ordinary calls confirm every step.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from .._head import losses
+from .._head.custom import Differentiated
+from .._head.design import design_of
+from .._head.problem import HeadProblem
+from .._support.noise import irregular
+from .calls import Caller
+from .interception import Observer, Substitute, Visitor
+
+# Inputs that are not slices of one matrix are copied, up to this many entries.
+_MAX_COPY = 1 << 25
+
+
+def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
+    """Descriptions that fit the probes, the fastest first. Overwrites the parameters."""
+    agree, first = caller.ranks.all, seen.first
+    others = [p for p in caller.layout.params if first is None or p is not first.weight]
+    plausible = (
+        first is not None
+        and seen.uniform
+        and [param.numel() for param in others] in ([], [first.outputs])
+        and (seen.features is not None or seen.entries <= _MAX_COPY)
+    )
+    if not agree(plausible) or first is None:
+        return []
+    features = seen.features
+    if not agree(features is not None) or features is None:
+        parts: list[Tensor] = []
+        caller.local(Visitor([first.weight], lambda it: parts.append(it.rows().to_dense().clone())))
+        features = torch.cat(parts)
+    dtype = HeadProblem.working_dtype(first.weight, features, first.outputs)
+    zero = torch.zeros(first.outputs, len(features), dtype=dtype, device=features.device)
+    # Under autocast the probes keep the weight's precision, so the search does too.
+    probe = _Probe(caller, first.weight, torch.promote_types(seen.dtype, first.weight.dtype), zero)
+    bias = others[0] if others else None
+    ridges = probe.ridges(bias)
+    if not agree(ridges is not None) or ridges is None:
+        return []
+    coarse = features.is_cuda and seen.dtype == torch.float32 and _tf32_is_on()
+    eps = max(caller.eps, torch.finfo(seen.dtype).eps, 2**-10 * coarse)
+    l2, bias_l2 = caller.ranks.sum(zero.new_tensor(ridges) * caller.share).tolist()
+    weights = torch.ones_like(zero[:1])
+    general = HeadProblem(
+        design_of(features, first.weight.dtype),
+        Differentiated(probe.share, weights, caller.eps),
+        first.weight,
+        bias,
+        l2=l2,
+        eps=eps,
+        bias_l2=bias_l2,
+        transposed=first.transposed,
+    )
+    for family in (losses.Squared, losses.Logistic, losses.Multinomial, losses.Poisson):
+        if (match := probe.identify(family)) is not None:
+            loss, constant = match
+            error = 8 * caller.eps * (abs(probe.loss) + abs(constant))
+            sums = caller.ranks.sum(
+                caller.layout.zeros().new_tensor([constant, error]) * caller.share
+            )
+            constant, error = sums.tolist()
+            named = dataclasses.replace(general, loss=loss, constant=constant, uncertainty=error)
+            return [named, general]
+    return [general] if agree(probe.consistent()) else []
+
+
+def _tf32_is_on() -> bool:
+    # Once the newer setting has been used, reading the older one raises.
+    settings = torch.backends.cuda.matmul
+    if hasattr(settings, "fp32_precision"):
+        return settings.fp32_precision == "tf32"
+    return settings.allow_tf32
+
+
+class _Probe:
+    """The closure as a function of the layer's outputs, with all parameters at zero."""
+
+    def __init__(self, caller: Caller, weight: Tensor, dtype: torch.dtype, zero: Tensor) -> None:
+        self._caller, self._weight, self._dtype, self._zero = caller, weight, dtype, zero
+        caller.layout.write(caller.layout.zeros())
+        loss, self.gradient = self._call(zero)
+        self.loss = float(loss)
+        self._tolerance = min(64 * caller.eps, 0.03)
+        self._pattern = irregular(zero)
+
+    def _call(self, predictor: Tensor, experiment: bool = True) -> tuple[Tensor, Tensor]:
+        caller, leaf = self._caller, predictor.detach().requires_grad_()
+        mode = Substitute(self._weight, leaf, self._dtype)
+        loss = caller.experiment(mode, leaf) if experiment else caller.local(mode, leaf)
+        if loss is None or leaf.grad is None or not mode.complete:
+            return predictor.new_full((), math.nan), torch.zeros_like(predictor)
+        return loss, leaf.grad.contiguous()
+
+    def share(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        """This rank's share of the loss, and its gradient."""
+        self._caller.layout.write(self._caller.layout.zeros())
+        loss, gradient = self._call(predictor, experiment=False)
+        return loss.to(gradient.dtype) * self._caller.share, gradient * self._caller.share
+
+    def _close(self, found: Tensor, expected: Tensor, scale: Tensor | float) -> bool:
+        return bool((found - expected).abs().max() <= self._tolerance * scale)
+
+    def ridges(self, bias: Tensor | None) -> tuple[float, float] | None:
+        """The ridges on the weight and the bias, if the parameters enter in no other way."""
+        layout, weight = self._caller.layout, self._weight
+        flat, predictor = layout.zeros(), self._zero
+        flat[layout.span(weight)] = irregular(flat[layout.span(weight)])
+        if bias is not None:
+            # A true bias cancels this predictor exactly.
+            shifts = 1.0 + torch.arange(len(predictor), device=flat.device) % 7
+            flat[layout.span(bias)] = shifts
+            predictor = predictor - shifts[:, None].to(predictor.dtype)
+        layout.write(flat)
+        flat = layout.read()
+        loss, slopes = self._call(predictor)
+        direct = layout.gradient()
+        layout.write(layout.zeros())
+        values, pulls = flat[layout.span(weight)], direct[layout.span(weight)]
+        l2, bias_l2 = float(pulls @ values / (values @ values)), 0.0
+        valid = self._close(pulls, l2 * values, l2) and l2 >= 0
+        valid &= self._close(slopes, self.gradient, self.gradient.abs().max())
+        penalty = l2 / 2 * float(values @ values)
+        if bias is not None:
+            values, noise = flat[layout.span(bias)], slopes.abs().sum(1).max()
+            pulls = direct[layout.span(bias)] - slopes.sum(1)
+            if not self._close(pulls, pulls * 0, noise):
+                bias_l2 = float(pulls @ values / (values @ values))
+                valid &= self._close(pulls, bias_l2 * values, noise + 7 * bias_l2) and bias_l2 > 0
+                penalty += bias_l2 / 2 * float(values @ values)
+        valid &= self._close(loss, loss.new_tensor(self.loss + penalty), abs(self.loss) + penalty)
+        return (l2, bias_l2) if valid else None
+
+    def identify(self, family: type[losses.Canonical]) -> tuple[losses.Loss, float] | None:
+        """Solve `gradient = weights * (mean - targets)` at two points, then test it at a third."""
+        if family is losses.Multinomial and len(self._zero) == 1:
+            return None
+        scale = self._target_scale() if family is losses.Squared else 1.0
+        signs = torch.where(self._pattern > 0, scale, -scale).to(self._zero.dtype)
+        if family is losses.Multinomial:
+            signs[0], signs[1] = 1.0, -1.0
+        change = self._call(signs)[1] - self.gradient
+        base = family.mean(self._zero)
+        rise = family.mean(signs) - base
+        if family is losses.Multinomial:
+            weights = (change * rise).sum(0, keepdim=True) / rise.square().sum(0)
+        else:
+            weights = change / rise
+        noise = self._tolerance * (weights.abs().max() + self.gradient.abs().max() / scale)
+        if weights.max() - weights.min() <= noise:
+            weights = weights.mean().expand(1, weights.shape[1]).contiguous()
+        targets = torch.where(weights > 0, base - self.gradient / weights, base)
+        if family is not losses.Squared:
+            whole = targets.round()
+            targets = torch.where((targets - whole).abs() <= self._tolerance, whole, targets)
+        valid = bool(weights.min() >= 0 and (family is losses.Squared or targets.min() >= 0))
+        if family in (losses.Logistic, losses.Multinomial):
+            valid &= bool(targets.max() <= 1)
+        loss = family(targets, weights)
+        constant = self.loss - float(loss.value(self._zero))
+        if abs(constant) <= self._tolerance * abs(self.loss):
+            constant = 0.0
+        if family is losses.Squared:
+            # Any smooth loss is a parabola up close, so test as far out as the minimum would be.
+            scale = max(scale, float(targets.abs().mean()))
+        point = (4 * scale * self._pattern.flip(1)).to(self._dtype).to(self._zero.dtype)
+        value, slopes = self._call(point)
+        values, expected, _ = loss.derivatives(point)
+        valid &= self._close(slopes, expected, 4 * expected.abs().max())
+        valid &= self._close(value, values.sum() + constant, value.abs() + abs(self.loss))
+        if not self._caller.ranks.all(valid and bool(weights.max() > 0)):
+            return None
+        return family(targets, weights * self._caller.share), constant
+
+    def _target_scale(self) -> float:
+        """A power of two near the size of the targets, if the loss is squared."""
+        ratio = abs(self.loss) / (float(self.gradient.abs().sum()) or math.inf)
+        return 2.0 ** round(math.log2(ratio)) if 0 < ratio < math.inf else 1.0
+
+    def consistent(self) -> bool:
+        """Does the gradient belong to the loss? Under loss scaling it does not."""
+        step = -0.01 * self._target_scale() * self.gradient.sign()
+        value, slopes = self._call(step)
+        expected = float(((self.gradient + slopes) * step).sum()) / 2
+        slack = 0.25 * abs(expected) + self._tolerance * abs(self.loss)
+        return abs(float(value) - self.loss - expected) <= slack

@@ -1,0 +1,1 @@
+"""A linear head: its losses, its data, and its objective."""

@@ -1,0 +1,138 @@
+"""The feature matrix behind the four operations that the search needs. None copies all of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._support import checks
+from .._support.devices import add_at, chunk_length, widest_dtype
+
+# Entries converted or squared at a time: small enough to stay in a CPU's cache.
+_CHUNK = 1 << 19
+
+
+class DenseDesign:
+    def __init__(self, matrix: Tensor, dtype: torch.dtype) -> None:
+        self.matrix = matrix
+        self.rows, self.width = matrix.shape
+        self.entries = matrix.numel()
+        #: The dtype of products with all of the matrix.
+        self.dtype = matrix.dtype if matrix.dtype in (torch.float32, torch.float64) else dtype
+
+    def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        """The chosen columns as the rows of a new (len(index), n) tensor."""
+        step = self._chunk_rows(len(index))
+        if self.rows <= 4 * step:
+            return self.matrix.T.index_select(0, index).to(dtype)
+        block = self.matrix.new_empty(len(index), self.rows, dtype=dtype)
+        for target, part in zip(block.split(step, 1), self.matrix.split(step), strict=True):
+            target.copy_(part.T.index_select(0, index))
+        return block
+
+    def outputs(self, weight: Tensor) -> Tensor:
+        """`weight @ X.T`, from (k, p) to (k, n), in the weight's dtype."""
+        return torch.cat([weight @ part.T for _, part in self._parts(weight.dtype)], 1)
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        """`vectors @ X`, from (k, n) to (k, p), in the vectors' dtype."""
+        total = vectors.new_zeros(len(vectors), self.width)
+        for rows, part in self._parts(vectors.dtype):
+            if len(vectors) == 1:
+                total[0].addmv_(part.T, vectors[0, rows])
+            else:
+                total.addmm_(vectors[:, rows], part)
+        return total
+
+    def pivot(self, row: int) -> Tensor:
+        """A point near the data, about which `moments` loses no digits to an offset."""
+        return self.matrix[row].to(self.dtype)
+
+    def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
+        """The weighted sums of `X - pivot` and of its square, (2, p)."""
+        weights, sums = weights.to(self.dtype), pivot.new_zeros(2, self.width)
+        buffer = pivot.new_empty(min(self._chunk_rows(self.width), self.rows), self.width)
+        for rows, part in self._parts(self.dtype, split=True):
+            shifted = torch.sub(part, pivot, out=buffer[: len(part)])
+            sums[0].addmv_(shifted.T, weights[rows])
+            sums[1].addmv_(shifted.square_().T, weights[rows])
+        return sums
+
+    def sample(self, rows: slice) -> DenseDesign:
+        return DenseDesign(self.matrix[rows], self.dtype)
+
+    def require_finite(self) -> None:
+        if not self.matrix.is_floating_point():
+            return
+        for rows, part in self._parts(self.dtype, split=True):
+            if not part.sum().isfinite() and len(bad := (~part.isfinite()).nonzero()):
+                row, column = bad[0].tolist()
+                value = float(part[row, column])
+                checks.refuse_entry("X", [rows.start + row, column], value, checks.FINITE_REMEDY)
+
+    def _chunk_rows(self, width: int) -> int:
+        return chunk_length(self.matrix, width, _CHUNK)
+
+    def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        # A product would copy a matrix that has neither contiguous rows nor contiguous columns.
+        whole = not split and dtype == self.matrix.dtype and 1 in self.matrix.stride()
+        step = max(self.rows, 1) if whole else self._chunk_rows(self.width)
+        for first in range(0, self.rows, step):
+            rows = slice(first, first + step)
+            yield rows, self.matrix[rows].to(dtype)
+
+
+class SparseDesign:
+    """Holds the non-zeros once, ordered by column."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.rows, self.width = matrix.shape
+        self.dtype = widest_dtype(matrix.device)
+        self._transposed = matrix.to_sparse_coo().t().to(self.dtype).coalesce()
+        self._column, self._row = self._transposed.indices()
+        self._value = self._transposed.values()
+        self.entries = len(self._value)
+
+    def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        first = torch.searchsorted(self._column, index)
+        sizes = torch.searchsorted(self._column, index, right=True) - first
+        owner = torch.repeat_interleave(sizes)
+        stored = torch.arange(len(owner), device=index.device)
+        stored += (first - sizes.cumsum(0) + sizes)[owner]
+        block = self._value.new_zeros(len(index), self.rows, dtype=dtype)
+        block[owner, self._row[stored]] = self._value[stored].to(dtype)
+        return block
+
+    def outputs(self, weight: Tensor) -> Tensor:
+        return torch.sparse.mm(self._transposed.t(), weight.T.to(self.dtype)).T.to(weight.dtype)
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        if len(vectors) == 1:
+            return self._column_sums(self._value * vectors[0, self._row])[None].to(vectors.dtype)
+        return torch.sparse.mm(self._transposed, vectors.T.to(self.dtype)).T.to(vectors.dtype)
+
+    def pivot(self, row: int) -> Tensor:
+        return self._value.new_zeros(self.width)
+
+    def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
+        weighted = self._value * weights[self._row]
+        return torch.stack([self._column_sums(weighted), self._column_sums(weighted * self._value)])
+
+    def require_finite(self) -> None:
+        for stored in (~self._value.isfinite()).nonzero()[:1, 0]:
+            where = [int(self._row[stored]), int(self._column[stored])]
+            checks.refuse_entry("X", where, float(self._value[stored]), checks.FINITE_REMEDY)
+
+    def _column_sums(self, terms: Tensor) -> Tensor:
+        return add_at(terms.new_zeros(self.width), self._column, terms)
+
+
+Design = DenseDesign | SparseDesign
+
+
+def design_of(matrix: Tensor, head_dtype: torch.dtype) -> Design:
+    if matrix.layout != torch.strided:
+        return SparseDesign(matrix)
+    return DenseDesign(matrix, torch.promote_types(head_dtype, torch.float32))

@@ -1,0 +1,1 @@
+"""Small modules that go with the optimizer."""

@@ -1,0 +1,1 @@
+"""The torch contract: groups, state, one step, and the report of a search."""

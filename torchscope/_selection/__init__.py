@@ -1,0 +1,1 @@
+"""Choosing a size: paths, criteria, cross-validation and their plots."""

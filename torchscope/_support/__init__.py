@@ -1,0 +1,1 @@
+"""What every layer uses: input checks, devices, ranks and the progress bar."""

@@ -1,0 +1,109 @@
+"""Turn what users pass into tensors and plain numbers, or say what is wrong with it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+import warnings
+from collections.abc import Collection
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .devices import widest_dtype
+
+
+def count(name: str, value: Any, least: int = 0, hint: str = "") -> int:
+    """`value` as a plain int, so that NumPy scalars never reach a checkpoint."""
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < least:
+        raise ValueError(f"{name}={value!r} must be an integer of at least {least}{hint}.")
+    return number
+
+
+def non_negative(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name}={value!r} must be a finite number of at least 0.")
+    return float(value)
+
+
+def choice(name: str, value: Any, allowed: Collection[str], other: str = "") -> str:
+    if not isinstance(value, str) or value not in allowed:
+        known = ", ".join(map(repr, allowed))
+        raise ValueError(f"{name}={value!r} is unknown; use one of {known}{other}.")
+    return str(value)
+
+
+def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
+    """A real tensor on `device` that shares memory with `data` wherever that is possible."""
+    if not isinstance(data, Tensor):
+        array = _as_array(name, data)
+        with warnings.catch_warnings():
+            # Read-only arrays and memory maps are safe: nothing here writes to the data.
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            data = torch.from_numpy(array)
+    if data.is_complex():
+        raise TypeError(f"{name} has dtype {data.dtype}; pass real numbers.")
+    dtype = widest_dtype(device) if data.dtype == torch.float64 else data.dtype
+    return data.detach().to(device=device, dtype=dtype)
+
+
+def _as_array(name: str, data: Any) -> np.ndarray:
+    try:
+        if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
+            data = [part.tolist() for part in data]
+        array = np.asarray(data)
+        kind, width = array.dtype.kind, array.dtype.itemsize
+        if kind in "OUSV" or (kind == "u" and width > 1) or (kind == "f" and width > 8):
+            array = array.astype(np.int64 if kind == "u" else np.float64)
+        elif kind in "mM":
+            raise TypeError(f"its dtype is {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} (a {type(data).__name__}) is not a rectangular array of numbers: {error}. "
+            "Encode text as numbers and fill or drop missing values."
+        ) from error
+    if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return array
+
+
+def integers(name: str, data: Any) -> Tensor:
+    """Non-negative labels or indices as a CPU LongTensor of their own."""
+    if isinstance(data, set | frozenset | range):
+        data = sorted(data)
+    labels = as_tensor(name, data, torch.device("cpu"))
+    if labels.numel() and (labels.is_floating_point() or labels.dtype == torch.bool):
+        raise ValueError(
+            f"{name} has dtype {labels.dtype} ({labels.flatten()[:4].tolist()}, ...) but must hold "
+            "integers; for a mask, pass mask.flatten().nonzero()."
+        )
+    require(name, labels, labels >= 0, "use integers of at least 0")
+    return labels.to(torch.long, memory_format=torch.contiguous_format, copy=True)
+
+
+def require(name: str, data: Tensor, valid: Tensor, remedy: str) -> None:
+    """Raise for the first entry of `data` that is not `valid`."""
+    if not valid.all():
+        where = (~valid).nonzero()[0].tolist()
+        refuse_entry(name, where, data[tuple(where)].item(), remedy)
+
+
+def refuse_entry(name: str, where: list[int], value: float, remedy: str) -> NoReturn:
+    shown = "NaN" if math.isnan(value) else value
+    raise ValueError(f"{name}[{', '.join(map(str, where))}] is {shown}; {remedy}.")
+
+
+FINITE_REMEDY = "every value must be finite, so drop or impute it"
+
+
+def require_finite(name: str, data: Tensor) -> None:
+    require(name, data, data.isfinite(), FINITE_REMEDY)

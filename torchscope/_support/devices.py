@@ -1,0 +1,27 @@
+"""What differs between devices: the widest dtype, ordered sums and the size of a chunk."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+_NO_FLOAT64 = {"mps"}
+# A CPU wants chunks that stay in its cache. Elsewhere each call is a launch, so chunks are larger.
+_ACCELERATOR_CHUNKS = 32
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """The dtype of the small systems."""
+    return torch.float32 if device.type in _NO_FLOAT64 else torch.float64
+
+
+def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """`target.index_add_(0, index, values)` in a fixed order, so that all ranks round alike."""
+    if target.is_cuda:
+        return target.index_put_((index,), values, accumulate=True)
+    return target.index_add_(0, index, values)
+
+
+def chunk_length(like: Tensor, width: int, entries: int) -> int:
+    """How many vectors of `width` make about `entries` on a CPU, or the like on another device."""
+    return max(1, entries * (1 if like.is_cpu else _ACCELERATOR_CHUNKS) // max(width, 1))
