@@ -11,7 +11,7 @@ from .._budget.budget import Budget
 from .._search.protocol import Fit, Supports, spread_over, tolerance_for
 from .._search.quadratic import Quadratic
 from .._solvers import lbfgs, newton
-from .._solvers.common import Tolerance, jitter_for
+from .._solvers.common import Stop, Tolerance, jitter_for
 from .._support.ranks import Ranks
 from .columns import ColumnStore
 from .custom import Differentiated
@@ -202,7 +202,7 @@ class HeadObjective:
             point = torch.zeros_like(point)
         # The curvature changes along the way, so the preconditioner is renewed now and then.
         for iterations in (8, 16, 32, 32, 64, 64, 128, 128):
-            point, loss, finished = lbfgs.minimize(
+            point, loss, stop = lbfgs.minimize(
                 restricted.evaluate,
                 point,
                 box,
@@ -212,7 +212,7 @@ class HeadObjective:
                 beat=beat,
                 max_iterations=iterations,
             )
-            if finished:
+            if stop is not Stop.ITERATIONS:
                 break
         self.evaluations += restricted.evaluations
         return Fit(coords, point, loss)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .common import Box, Tolerance
+from .common import Box, Stop, Tolerance
 
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 Precondition = Callable[[Tensor], Tensor]
@@ -24,8 +24,7 @@ _HOPE = 6.0
 class Outcome(NamedTuple):
     point: Tensor
     loss: float
-    #: False if the iterations ran out first.
-    finished: bool
+    stop: Stop
 
 
 class _Iterate(NamedTuple):
@@ -59,29 +58,29 @@ def minimize(
     solver = _Solver(evaluate, box, precondition, noise)
     current = solver.begin(point)
     if not math.isfinite(current.loss):
-        return Outcome(point, math.inf, True)
-    progress = math.inf
+        return Outcome(point, math.inf, Stop.LINE_SEARCH)
+    progress, stop = math.inf, Stop.ITERATIONS
     for iteration in range(max_iterations):
         expected = -current.slope / 2
         # Without curvature the expected gain is a poor guide, so the last gain must agree.
         outlook = expected if precondition else max(expected, progress)
         if not expected > 0 or outlook <= tolerance(current.loss) or current.loss < tolerance.floor:
+            stop = Stop.MINIMUM
             break
         hope = current.loss - _HOPE * (expected if precondition else 2 * outlook)
         if beat is not None and iteration >= (1 if precondition else 5) and hope > beat:
+            stop = Stop.ABANDONED
             break
         following = solver.line_search(current)
-        if following is None:
-            if not len(current.moves):
-                break
+        if following is None and len(current.moves):
             # Stale curvature can spoil a direction: try once more without it.
             following = solver.line_search(solver.forget(current))
-            if following is None:
-                break
+        if following is None:
+            hidden = expected <= 16 * noise * abs(current.loss) + tolerance.absolute
+            stop = Stop.MINIMUM if hidden else Stop.LINE_SEARCH
+            break
         progress, current = current.loss - following.loss, following
-    else:
-        return Outcome(current.point, current.loss, False)
-    return Outcome(current.point, current.loss, True)
+    return Outcome(current.point, current.loss, stop)
 
 
 class _Solver:
