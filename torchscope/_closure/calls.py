@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._budget.budget import Budget
+from .._search.protocol import Fit
 from .._support.ranks import Ranks, several_processes
 from .interception import Interceptor
 
@@ -23,7 +25,7 @@ class Skipped(Exception):
 
 
 class Caller:
-    def __init__(self, budget: Budget, ranks: Ranks, share: float) -> None:
+    def __init__(self, budget: Budget, ranks: Ranks, share: float = 1.0) -> None:
         """The objective is the sum over the ranks of `share` times their losses."""
         self.budget, self.layout, self.ranks, self.share = budget, budget.layout, ranks, share
         self.closure: Closure = lambda: None
@@ -34,9 +36,13 @@ class Caller:
         self.differentiates = True
         self.eps = self.layout.eps
         #: What the last call returned.
-        self.last = self.layout.zeros()[:0]
+        self.last = torch.empty(0, dtype=self.layout.dtype, device=self.layout.device)
         #: A point at which an ordinary call is known to work.
-        self.accepted = self.last
+        self.accepted = Fit(budget.free[:0], self.last, math.nan)
+
+    def place(self, point: Fit) -> None:
+        """Write `point` into the parameters, with zeros in all other coordinates."""
+        self.layout.write(self.layout.spread(point.coords, point.values))
 
     def local(
         self, mode: Interceptor | None = None, leaf: Tensor | None = None, clear: bool = True
@@ -75,7 +81,7 @@ class Caller:
                     raise failure
                 return loss
         probed = self.layout.read()
-        self.layout.write(self.accepted)
+        self.place(self.accepted)
         self.local()
         self.layout.write(probed)
         return None

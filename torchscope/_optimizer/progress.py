@@ -12,6 +12,10 @@ class Stage(enum.IntEnum):
     CONVERGED = 2
     #: Stopped because the loss has no minimiser.
     SEPARABLE = 3
+    #: Stalled: the last refit ended short of a minimum, for the reason that the name gives.
+    OUT_OF_ITERATIONS = 4
+    NO_DESCENT = 5
+    UNBOUNDED = 6
 
 
 @dataclass(frozen=True)

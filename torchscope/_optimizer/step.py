@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
+import enum
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,33 +14,53 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._closure.calls import Closure
-from .._closure.objective import ClosureObjective
-from .._head.head_loss import HeadLoss, problem_of, row_weights
-from .._head.objective import HeadObjective
 from .._search.loop import Advance, Search, Settings, finished
-from .._search.protocol import Fit
+from .._search.protocol import Fit, Objective
+from .._solvers.common import Stop
 from .._support.ranks import Ranks
+from .declared import DeclaredSource
+from .plain import ClosureSource
 from .progress import Progress, Stage
-from .sources import (
-    ClosureSource,
-    DeclaredSource,
-    Reading,
-    Source,
-    same_loss,
-    same_reading,
-)
+from .readings import Change, Reading, change_between, change_in_loss
+from .sources import Source
+from .start import cold_start, warm_start
+
+#: The first of these that accepts a closure serves it.
+_SOURCES: tuple[type[Source], ...] = (DeclaredSource, ClosureSource)
+#: The stage at which a search ends whose last refit stopped short of a minimum.
+_STALLED = {
+    Stop.ITERATIONS: Stage.OUT_OF_ITERATIONS,
+    Stop.LINE_SEARCH: Stage.NO_DESCENT,
+    Stop.UNBOUNDED: Stage.UNBOUNDED,
+}
+# A refit that gains this share of the loss earns another step: the first after a minimum, which
+# may have reordered the candidates, and the second short of one, where only creeping ends it.
+_LARGE_GAIN, _CREEPING_GAIN = 1e-3, 1e-6
+
+
+class Outcome(enum.Enum):
+    """What came of a step's search."""
+
+    #: The support is another one, or has only now been filled.
+    MOVED = enum.auto()
+    #: The support is the same, and its refit gained enough to go on.
+    REFITTED = enum.auto()
+    #: Nothing that the search tried is better.
+    STUCK = enum.auto()
+
+
+class _State(NamedTuple):
+    """A support, the values that the parameters hold on it, and the true loss there."""
+
+    units: Tensor
+    point: Fit
+    reading: Reading
 
 
 class _Proposal(NamedTuple):
     advance: Advance
-    separated: bool
-    #: Is the support a new one?
-    moved: bool
-    #: The fit as the parameters hold it, and its true loss unless it is nothing new.
-    point: Tensor
-    reading: Reading | None
-    #: The number of closure calls when that reading was taken.
-    calls: int
+    #: The search's fit once the parameters hold it; None if it is nothing new.
+    state: _State | None
 
 
 class Stepper:
@@ -47,35 +68,27 @@ class Stepper:
 
     def __init__(self, budget: Budget, ranks: Ranks, closure: Closure) -> None:
         self.budget, self.ranks, self.layout = budget, ranks, budget.layout
-        self.source: Source
-        if self._declared(closure):
-            self.source = DeclaredSource(budget, ranks)
-        else:
-            self.source = ClosureSource(budget, ranks, self._share(closure))
-        #: The reading that the last step ended on, and the parameters it was taken at.
-        self._reading: Reading | None = None
-        self._point: Tensor | None = None
-        #: The search, and its own unrounded form of that point.
+        self._kind = self._kind_for(closure)
+        self.source = self._kind(budget, ranks)
+        #: What the last step found had become of the data.
+        self.change = Change.UNKNOWN
+        #: The last step's closure, the state that it ended on, and the flat weights that it left.
+        self._closure: Closure | None = None
+        self._state: _State | None = None
+        self._weights: Tensor | None = None
+        #: The search, and its own unrounded form of that state's point.
         self._search: Search | None = None
         self._fit: Fit | None = None
 
-    def _declared(self, closure: Closure) -> bool:
-        if not isinstance(closure, HeadLoss) or type(closure).__call__ is not HeadLoss.__call__:
-            return False
-        own = {param for param in closure.head.parameters() if param.requires_grad}
-        return closure.head.weight in own and own == set(self.layout.params)
-
-    def _share(self, closure: Closure) -> float:
-        if not isinstance(closure, HeadLoss) or self.ranks.size == 1:
-            return 1 / self.ranks.size
-        return float(row_weights(closure, self.ranks).sum())
+    def _kind_for(self, closure: Closure) -> type[Source]:
+        return next(kind for kind in _SOURCES if kind.accepts(closure, self.layout))
 
     @property
     def structure(self) -> str:
         return self.source.structure
 
     def serves(self, closure: Closure) -> bool:
-        return self._declared(closure) == isinstance(self.source, DeclaredSource)
+        return self._kind_for(closure) is self._kind
 
     def step(
         self,
@@ -90,146 +103,125 @@ class Stepper:
 
         `same_data` promises that the closure is as in the last step, which saves a call.
         """
-        saved = self.layout.read()
+        layout = self.layout
+        saved = layout.join(layout.params)
         try:
             with self.ranks.together():
-                cold = progress.stage == Stage.COLD
-                units, point = self._starting_point(saved, units, cold)
-                known = self._point is not None and torch.equal(point, self._point)
-                if not torch.equal(point, saved):
-                    self.layout.write(point)
-                    progress = progress.restarted()
-                if self._reading is not None and self.ranks.all(same_data and known and not cold):
-                    reading = self._reading
-                else:
-                    reading, progress = self._open(closure, progress, known)
-                    self._fit = None
+                progress, state = self._begin(closure, progress, units, saved, same_data)
                 if not progress.finished:
-                    progress, units, point, reading = self._advance(
-                        progress, units, point, reading, settings, expired
-                    )
+                    progress, state = self._advance(progress, state, settings, expired)
         except BaseException:
-            self.layout.write(saved)
+            layout.write(saved)
             self.source.forget()
-            self._reading = self._point = self._search = None
+            self._closure = self._search = self._fit = None
             raise
         finally:
-            self.layout.clear_gradients()
-        self._reading, self._point = reading, point
-        progress = dataclasses.replace(progress, steps=progress.steps + 1, loss=reading.loss)
-        return progress, units, reading.tensor.clone()
+            layout.clear_gradients()
+        self._closure, self._state, self._weights = closure, state, layout.join(layout.params)
+        progress = replace(progress, steps=progress.steps + 1, loss=state.reading.loss)
+        return progress, state.units, state.reading.tensor.clone()
 
     def losses_at(self, points: list[Fit]) -> list[float]:
         """The losses of the last step's closure at other points. Leaves the parameters as is."""
-        assert self._point is not None and self._reading is not None
+        assert self._state is not None
         try:
-            objective = self.source.objective(self._point, self._reading)
+            objective = self.source.objective(self._state.point, self._state.reading)
             return [objective.loss_at(point) for point in points]
         finally:
-            self.layout.write(self._point)
+            self.source.caller.place(self._state.point)
             self.layout.clear_gradients()
 
-    def _starting_point(self, flat: Tensor, units: Tensor, cold: bool) -> tuple[Tensor, Tensor]:
-        budget = self.budget
-        if cold:
-            # Ranks that were initialised differently must still begin alike.
-            units, point = budget.starting_units(self.ranks.first(flat))
-            if isinstance(self.source, DeclaredSource) and not point[budget.unit_of >= 0].any():
-                point = torch.zeros_like(point)
+    def _begin(
+        self, closure: Closure, progress: Progress, units: Tensor, weights: Tensor, same_data: bool
+    ) -> tuple[Progress, _State]:
+        """The state to search from, and how much of the progress still holds there."""
+        source, cold = self.source, progress.stage == Stage.COLD
+        same_data = self.ranks.all(same_data and closure is self._closure and not cold)
+        last = self._take_state(units, weights, cold)
+        if last is not None and same_data:
+            self.change = Change.NONE
+            return progress, last
+        self._fit = None
+        if last is not None:
+            point = last.point
         else:
-            coords = budget.coords(units)
-            point = self.layout.spread(coords, flat[coords])
-            if not torch.equal(point, flat):
-                # Somebody wrote other weights. Sparse ones are adopted, dense ones masked.
-                held = budget.units(flat.nonzero()[:, 0])
-                if (budget.room(held) >= 0).all():
-                    units, point = held, flat
-            units = (budget.mask(units) | budget.kept).nonzero()[:, 0]
-        if budget.box is not None:
-            point = self.layout.rounded(budget.box.project(point))
-        return units, point
+            if cold:
+                units, point = cold_start(self.budget, self.ranks, weights)
+                point = source.cold_start(closure, point)
+            else:
+                units, point = warm_start(self.budget, units, weights)
+            point = self._written(point)
+            if cold or self.ranks.any(
+                not torch.equal(self.layout.join(self.layout.params), weights)
+            ):
+                progress = progress.restarted()
+        reading = source.read() if same_data else source.open(closure, cold)
+        self.change = self._change(progress, last, reading)
+        if self.change is not Change.NONE and not same_data:
+            source.forget()
+        if self.change is Change.SLIGHT:
+            progress = progress.reopened()
+        elif self.change not in (Change.NONE, Change.ROUNDING):
+            progress = progress.restarted()
+        return progress, _State(units, point, reading)
 
-    def _open(self, closure: Closure, progress: Progress, known: bool) -> tuple[Reading, Progress]:
-        cold = progress.stage == Stage.COLD
-        if isinstance(self.source, DeclaredSource) and isinstance(closure, HeadLoss):
-            head_loss = closure
-            reading = self.source.open(lambda: problem_of(head_loss, self.ranks), cold)
-        else:
-            reading = self.source.open(closure, cold)
-        eps, last = self.source.caller.eps, self._reading
-        unchanged = same_loss(progress.loss, reading.loss, eps)
-        doubtful = False
-        if self.ranks.all(known) and last is not None:
-            unchanged = unchanged and same_reading(last, reading, eps)
-            # A tiny difference may be shuffled rows, but also a new column in small units.
-            if last.gradient is not None and reading.gradient is not None:
-                doubtful = not torch.equal(last.gradient, reading.gradient)
-        if self.ranks.any(doubtful or not (unchanged and known)):
-            self.source.forget()
-        if not unchanged:
-            return reading, progress.restarted()
-        return reading, progress.reopened() if doubtful else progress
+    def _take_state(self, units: Tensor, weights: Tensor, cold: bool) -> _State | None:
+        """The last step's state, unless any rank's weights or support were changed since."""
+        state, left, self._state, self._weights = self._state, self._weights, None, None
+        untouched = (
+            not cold
+            and state is not None
+            and left is not None
+            and (units is state.units or torch.equal(units, state.units))
+            and torch.equal(weights, left)
+        )
+        return state if self.ranks.all(untouched) else None
+
+    def _change(self, progress: Progress, last: _State | None, reading: Reading) -> Change:
+        eps = self.source.caller.eps
+        if last is None:
+            return change_in_loss(progress.loss, reading.loss, eps)
+
+        def repeatable() -> bool:
+            again = self.source.read().gradient
+            assert again is not None and reading.gradient is not None
+            return torch.equal(again, reading.gradient)
+
+        return change_between(last.reading, reading, last.point.coords, eps, repeatable)
+
+    def _written(self, fit: Fit) -> Fit:
+        """Put the fit into the parameters, and return it as they have rounded it."""
+        self.source.caller.place(fit)
+        values = self.layout.join(self.layout.params)[fit.coords]
+        return Fit(fit.coords, values.to(self.layout.dtype), math.nan)
 
     def _advance(
-        self,
-        progress: Progress,
-        units: Tensor,
-        point: Tensor,
-        reading: Reading,
-        settings: Settings,
-        expired: Callable[[], bool],
-    ) -> tuple[Progress, Tensor, Tensor, Reading]:
-        source, budget = self.source, self.budget
-        misfit, calls = budget.misfits(units), source.caller.calls
-        while (
-            proposal := self._propose(progress, units, point, reading, settings, expired)
-        ) is None:
+        self, progress: Progress, state: _State, settings: Settings, expired: Callable[[], bool]
+    ) -> tuple[Progress, _State]:
+        source = self.source
+        while (proposal := self._propose(progress, state, settings, expired)) is None:
             source.distrust()
-        fit, confirmed = proposal.advance.fit, proposal.reading
-        gain = -math.inf if confirmed is None else reading.loss - confirmed.loss
-        moved = misfit or progress.stage == Stage.COLD
-        if confirmed is not None and (gain >= 0 or self._forced(units, confirmed)):
-            # A refit that still gains this much ran out of iterations, and has to go on.
-            moved = moved or proposal.moved or gain > 1e-3 * abs(reading.loss)
-            units, point, reading, calls = (
-                budget.units(fit.coords),
-                proposal.point,
-                confirmed,
-                proposal.calls,
-            )
-        elif proposal.moved:
-            # Rounding the weights lost more than the move gained. New units stay at zero.
-            units, self._fit = self._filled(units, fit), None
-        progress = self._advanced(progress, moved, proposal.advance, settings, expired())
-        assert self._search is not None
-        if proposal.separated or (progress.finished and self._search.objective.drifts(fit)):
-            progress = dataclasses.replace(progress, stage=Stage.SEPARABLE)
-        if source.caller.calls != calls:
-            # Frameworks log the last call, so it must be one at the accepted point.
-            self.layout.write(point)
-            if isinstance(source, ClosureSource):
-                source.read()
-        return progress, units, point, reading
+        filling = progress.stage == Stage.COLD or self.budget.misfits(state.units)
+        outcome, state = self._judge(state, proposal)
+        outcome = Outcome.MOVED if filling else outcome
+        progress = _advanced(progress, outcome, proposal.advance, settings, expired())
+        progress = replace(progress, stage=self._verdict(progress, proposal.advance.fit))
+        if source.caller.calls != state.reading.call:
+            state = state._replace(reading=source.finish(state.point, state.reading))
+        return progress, state
 
     def _propose(
-        self,
-        progress: Progress,
-        units: Tensor,
-        point: Tensor,
-        reading: Reading,
-        settings: Settings,
-        expired: Callable[[], bool],
+        self, progress: Progress, state: _State, settings: Settings, expired: Callable[[], bool]
     ) -> _Proposal | None:
         """Search with the present objective. None if an ordinary call contradicts it."""
-        source, layout = self.source, self.layout
-        objective = source.objective(point, reading)
+        source, reading = self.source, state.reading
+        objective = source.objective(state.point, reading)
         if self._search is None or self._search.objective is not objective:
-            self._search, self._fit = Search(objective, self.budget), None
+            self._search, self._fit = source.search(objective), None
         start = self._fit
         if start is None:
-            coords = self.budget.coords(units)
-            start = Fit(coords, point[coords], reading.loss)
-            if not self._agrees(objective, start):
+            start = replace(state.point, loss=reading.loss)
+            if not source.confirms(objective, start):
                 return None
         # A gradient in half precision is too coarse to rank by.
         if start.gradient is None and source.caller.eps < 1e-6:
@@ -239,65 +231,85 @@ class Stepper:
         with torch.inference_mode() if objective.self_contained else contextlib.nullcontext():
             advance = self._search.advance(start, cold, progress.rounds, settings, expired)
         self._fit = fit = advance.fit
-        separated = _separated(objective, fit)
-        moved = not torch.equal(fit.coords, start.coords)
-        if not moved and (fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss)):
-            return _Proposal(advance, separated, False, point, None, 0)
-        trial = layout.rounded(layout.spread(fit.coords, fit.values))
-        layout.write(trial)
-        confirmed, calls = source.read(gradient=not advance.final), source.caller.calls
-        if not self._agrees(objective, Fit(fit.coords, trial[fit.coords], confirmed.loss)):
+        units = state.units
+        if fit.coords is not start.coords and not torch.equal(fit.coords, start.coords):
+            units = self.budget.units(fit.coords)
+        elif fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss):
+            return _Proposal(advance, None)
+        point = self._written(fit)
+        reading = source.read(gradient=not advance.final)
+        if not source.confirms(objective, replace(point, loss=reading.loss)):
             return None
-        return _Proposal(advance, separated, moved, trial, confirmed, calls)
+        return _Proposal(advance, _State(units, point, reading))
 
-    def _filled(self, units: Tensor, fit: Fit) -> Tensor:
-        """`units`, and as many more of the fit's as the budget has room for."""
-        budget = self.budget
-        others = budget.units(fit.coords)
-        others = others[~budget.mask(units)[others]]
-        added = budget.best(others, fit.values.new_zeros(len(others)), budget.room(units))
-        return torch.cat([units, added]).sort().values
+    def _judge(self, state: _State, proposal: _Proposal) -> tuple[Outcome, _State]:
+        """The true loss decides between the present state and the proposed one."""
+        fit, new = proposal.advance.fit, proposal.state
+        if new is None:
+            return Outcome.STUCK, state
+        moved, gain = new.units is not state.units, state.reading.loss - new.reading.loss
+        if not (0 <= gain < math.inf or self._must_shrink(state.units, new.reading)):
+            # Rounding the weights lost more than the move gained.
+            self._fit = None
+            return Outcome.STUCK, self._filled(state, fit) if moved else state
+        if fit.stop in _STALLED:
+            # The next step then begins with a refit.
+            self._fit = None
+        if moved:
+            return Outcome.MOVED, new
+        share = _CREEPING_GAIN if fit.stop in _STALLED else _LARGE_GAIN
+        return Outcome.REFITTED if gain > share * abs(state.reading.loss) else Outcome.STUCK, new
 
-    def _forced(self, units: Tensor, confirmed: Reading) -> bool:
-        """A support over its budget has to shrink, whatever that does to the loss."""
+    def _must_shrink(self, units: Tensor, proposed: Reading) -> bool:
+        """A support over its budget has to, whatever that does to the loss."""
         if not (self.budget.room(units) < 0).any():
             return False
-        if not math.isfinite(confirmed.loss):
+        if not math.isfinite(proposed.loss):
             raise ValueError(
-                f"the loss is {confirmed.loss} once the weights are cut to sparsity="
+                f"the loss is {proposed.loss} once the weights are cut to sparsity="
                 f"{self.budget.sparsity}; raise sparsity, or keep the units that the loss needs."
             )
         return True
 
-    def _agrees(self, objective: HeadObjective | ClosureObjective, true: Fit) -> bool:
-        if not self.source.fallible or isinstance(self.source, DeclaredSource):
-            return True
-        if not math.isfinite(true.loss):
-            return False
-        gap = abs(objective.loss_at(true) - true.loss)
-        return gap <= 4 * self.source.caller.eps * abs(true.loss) or gap <= objective.rounding(true)
+    def _filled(self, state: _State, fit: Fit) -> _State:
+        """The state with as many of the fit's units as there is room for, at zero."""
+        budget = self.budget
+        others = budget.units(fit.coords)
+        others = others[~budget.mask(state.units)[others]]
+        added = budget.best(others, fit.values.new_zeros(len(others)), budget.room(state.units))
+        units = torch.cat([state.units, added]).sort().values
+        coords = budget.coords(units)
+        values = self.layout.spread(state.point.coords, state.point.values)[coords]
+        return _State(units, Fit(coords, values, math.nan), state.reading)
 
-    @staticmethod
-    def _advanced(
-        progress: Progress, moved: bool, advance: Advance, settings: Settings, cut_short: bool
-    ) -> Progress:
-        progress = dataclasses.replace(progress, stage=Stage.SEARCHING)
-        if advance.final:
-            return dataclasses.replace(progress, stage=Stage.CONVERGED)
-        if cut_short or (moved and advance.effort is None):
-            return progress
-        progress = dataclasses.replace(
-            progress,
-            rounds=progress.rounds + 1,
-            effort=progress.effort + (advance.effort or 0.0),
-            stalled=0 if moved else progress.stalled + 1,
-        )
-        if not moved and finished(settings, progress.stalled, progress.effort):
-            return dataclasses.replace(progress, stage=Stage.CONVERGED)
-        return progress
+    def _verdict(self, progress: Progress, fit: Fit) -> Stage:
+        """The stage to report: "converged" only at a minimum."""
+        assert self._search is not None
+        objective = self._search.objective
+        if fit.stop == Stop.UNBOUNDED:
+            return Stage.UNBOUNDED
+        if _separated(objective, fit) or (progress.finished and objective.drifts(fit)):
+            return Stage.SEPARABLE
+        return _STALLED.get(fit.stop, progress.stage) if progress.finished else progress.stage
 
 
-def _separated(objective: HeadObjective | ClosureObjective, fit: Fit) -> bool:
+def _advanced(
+    progress: Progress, outcome: Outcome, advance: Advance, settings: Settings, cut_short: bool
+) -> Progress:
+    stuck = outcome is Outcome.STUCK
+    if advance.final:
+        return replace(progress, stage=Stage.CONVERGED)
+    if cut_short or (not stuck and advance.effort is None):
+        return replace(progress, stage=Stage.SEARCHING)
+    effort, fruitless = progress.effort + (advance.effort or 0.0), (progress.stalled + 1) * stuck
+    over = stuck and finished(settings, fruitless, effort)
+    stage = Stage.CONVERGED if over else Stage.SEARCHING
+    return replace(
+        progress, stage=stage, rounds=progress.rounds + 1, effort=effort, stalled=fruitless
+    )
+
+
+def _separated(objective: Objective, fit: Fit) -> bool:
     """Has the loss all but vanished, and does it not rise when all weights are doubled?"""
     if not 0 <= fit.loss < 1e-6 * objective.null_loss or not fit.values.any():
         return False
