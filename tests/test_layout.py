@@ -16,7 +16,7 @@ TREES = {
     for path in sorted(PACKAGE.rglob("*.py"))
 }
 # Members of named tuples and of torch's tensors.
-FOREIGN = {"_replace", "_asdict", "_base", "_version"}
+FOREIGN = {"_replace", "_asdict", "_base", "_values", "_version"}
 
 
 def imports(module):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._budget.budget import Budget
+from .._head.gradients import withdraw_provisional
 from .._search.protocol import Fit
 from .._support.ranks import Ranks, several_processes
 from .interception import Interceptor
@@ -56,6 +57,8 @@ class Caller:
         with torch.enable_grad():
             with self._surroundings(mode):
                 loss = self._scalar(self.closure())
+            if loss.requires_grad:
+                withdraw_provisional(self.layout.params)
             self.differentiates = any(
                 tensor.grad is not None and (tensor.grad is not old or _version(old) != version)
                 for tensor, (old, version) in zip(leaves, before, strict=True)

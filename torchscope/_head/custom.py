@@ -40,13 +40,26 @@ class Differentiated(Loss):
 
 
 def custom_loss(
-    function: LossFunction, y: Tensor, weights: Tensor, outputs: int, weighted: bool
+    function: LossFunction,
+    y: Tensor,
+    weights: Tensor,
+    outputs: int,
+    weighted: bool,
+    dtype: torch.dtype,
 ) -> Loss:
-    """Wrap `function(outputs, y)`, which returns a mean or a loss for each row."""
+    """Wrap `function(outputs, y)`, which returns a mean or a loss for each row.
+
+    It is given outputs in `dtype`, the head's. If its own constants are of the wider dtype of
+    `weights`, so that it fails on those, it is given that one.
+    """
     require_finite("y", y)
-    targets = y.to(weights.dtype) if y.is_floating_point() else y
+    with torch.inference_mode(False):
+        # Autograd cannot save tensors that were made in inference mode.
+        y, weights = (part.clone() if part.is_inference() else part for part in (y, weights))
+    dtypes = [dtype] if dtype == weights.dtype else [dtype, weights.dtype]
 
     def total(values: Tensor) -> Tensor:
+        targets = y.to(values.dtype) if y.is_floating_point() else y
         result = function(values, targets)
         if not isinstance(result, Tensor) or not result.requires_grad:
             raise TypeError(
@@ -64,14 +77,27 @@ def custom_loss(
             )
         return result.reshape(len(weights), -1).mean(1).to(weights.dtype) @ weights
 
-    def evaluate(predictor: Tensor) -> tuple[Tensor, Tensor]:
-        leaf = predictor.detach().requires_grad_()
-        with torch.enable_grad():
+    def differentiate(predictor: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = predictor.detach().to(dtype, copy=True).requires_grad_()
             value = total(leaf[0] if outputs == 1 and y.ndim == 1 else leaf.T)
-            value.backward()
-        return value.detach().to(leaf.dtype), leaf.grad if leaf.grad is not None else leaf * 0
+            (gradient,) = torch.autograd.grad(value, leaf, materialize_grads=True)
+        return value.detach().to(predictor.dtype), gradient.to(predictor.dtype)
 
-    return Differentiated(evaluate, weights[None], torch.finfo(weights.dtype).eps)
+    def evaluate(predictor: Tensor) -> tuple[Tensor, Tensor]:
+        try:
+            result = differentiate(predictor, dtypes[0])
+        except RuntimeError:
+            if len(dtypes) == 1:
+                raise
+            result = differentiate(predictor, dtypes[1])
+            del dtypes[0]
+        # The first call that works settles the dtype.
+        del dtypes[1:]
+        return result
+
+    eps = max(torch.finfo(each).eps for each in dtypes)
+    return Differentiated(evaluate, weights[None], eps)
 
 
 def _row_losses(function: LossFunction, values: Tensor, targets: Tensor, mean: Tensor) -> Tensor:
@@ -84,6 +110,7 @@ def _row_losses(function: LossFunction, values: Tensor, targets: Tensor, mean: T
         rows = torch.vmap(function)(values[:, None], targets[:, None])
     except RuntimeError as error:
         raise refusal from error
-    if mean.isfinite() and (rows.mean() - mean).abs() > 1e-4 * rows.abs().mean():
+    tolerance = max(1e-4, 4 * torch.finfo(values.dtype).eps)
+    if mean.isfinite() and (rows.mean() - mean).abs() > tolerance * rows.abs().mean():
         raise refusal
     return rows

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._support import checks
-from .._support.devices import add_at, chunk_length, widest_dtype
+from .._support.devices import chunk_length, widest_dtype
+from .sparse import SparseDesign
 
 # Entries converted or squared at a time: small enough to stay in a CPU's cache.
 _CHUNK = 1 << 19
@@ -84,55 +85,42 @@ class DenseDesign:
             yield rows, self.matrix[rows].to(dtype)
 
 
-class SparseDesign:
-    """Holds the non-zeros once, ordered by column."""
+class HostDesign(DenseDesign):
+    """A matrix that stays where it is. Chunks of rows visit `device`, and only columns remain."""
 
-    def __init__(self, matrix: Tensor) -> None:
-        self.rows, self.width = matrix.shape
-        self.dtype = widest_dtype(matrix.device)
-        self._transposed = matrix.to_sparse_coo().t().to(self.dtype).coalesce()
-        self._column, self._row = self._transposed.indices()
-        self._value = self._transposed.values()
-        self.entries = len(self._value)
+    def __init__(self, matrix: Tensor, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(matrix, dtype)
+        self._device = device
+        if self.dtype == torch.float64:
+            self.dtype = widest_dtype(device)
 
     def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        first = torch.searchsorted(self._column, index)
-        sizes = torch.searchsorted(self._column, index, right=True) - first
-        owner = torch.repeat_interleave(sizes)
-        stored = torch.arange(len(owner), device=index.device)
-        stored += (first - sizes.cumsum(0) + sizes)[owner]
-        block = self._value.new_zeros(len(index), self.rows, dtype=dtype)
-        block[owner, self._row[stored]] = self._value[stored].to(dtype)
-        return block
-
-    def outputs(self, weight: Tensor) -> Tensor:
-        return torch.sparse.mm(self._transposed.t(), weight.T.to(self.dtype)).T.to(weight.dtype)
-
-    def correlate(self, vectors: Tensor) -> Tensor:
-        if len(vectors) == 1:
-            return self._column_sums(self._value * vectors[0, self._row])[None].to(vectors.dtype)
-        return torch.sparse.mm(self._transposed, vectors.T.to(self.dtype)).T.to(vectors.dtype)
+        return super().columns(index.to(self.matrix.device), dtype).to(self._device)
 
     def pivot(self, row: int) -> Tensor:
-        return self._value.new_zeros(self.width)
+        return super().pivot(row).to(self._device)
 
-    def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
-        weighted = self._value * weights[self._row]
-        return torch.stack([self._column_sums(weighted), self._column_sums(weighted * self._value)])
+    def sample(self, rows: slice) -> DenseDesign:
+        return HostDesign(self.matrix[rows], self.dtype, self._device)
 
-    def require_finite(self) -> None:
-        for stored in (~self._value.isfinite()).nonzero()[:1, 0]:
-            where = [int(self._row[stored]), int(self._column[stored])]
-            checks.refuse_entry("X", where, float(self._value[stored]), checks.FINITE_REMEDY)
-
-    def _column_sums(self, terms: Tensor) -> Tensor:
-        return add_at(terms.new_zeros(self.width), self._column, terms)
+    def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        # The narrower of the two dtypes is the one that travels.
+        carried = min(self.matrix.dtype, dtype, key=lambda each: each.itemsize)
+        for rows, part in super()._parts(carried, split=True):
+            yield rows, part.to(self._device).to(dtype)
 
 
 Design = DenseDesign | SparseDesign
 
 
-def design_of(matrix: Tensor, head_dtype: torch.dtype) -> Design:
+def design_of(
+    matrix: Tensor, head_dtype: torch.dtype, device: torch.device | None = None
+) -> Design:
+    """`matrix` for a head on `device`, which is by default the matrix's own."""
+    device = device or matrix.device
     if matrix.layout != torch.strided:
-        return SparseDesign(matrix)
-    return DenseDesign(matrix, torch.promote_types(head_dtype, torch.float32))
+        return SparseDesign(matrix, device)
+    dtype = torch.promote_types(head_dtype, torch.float32)
+    if matrix.device != device:
+        return HostDesign(matrix, dtype, device)
+    return DenseDesign(matrix, dtype)

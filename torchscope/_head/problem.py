@@ -11,6 +11,8 @@ from .._support.devices import widest_dtype
 from .design import Design
 from .losses import Loss
 
+Gradients = dict[Tensor, Tensor]
+
 
 @dataclass
 class HeadProblem:
@@ -49,29 +51,40 @@ class HeadProblem:
     def predictor(self) -> Tensor:
         """The (k, n) outputs at the present parameters, from X itself and not from any cache."""
         weight, design = self.weight.detach(), self.design
+        # An accelerator may round the factors of a float32 product to ten bits (TF32).
+        exact = self.dtype if weight.is_cpu else widest_dtype(weight.device)
         live = weight.any(0).nonzero()[:, 0]
         if len(live) <= design.width // 8 and len(live) * design.rows <= 1 << 26:
-            result = weight[:, live].to(self.dtype) @ design.columns(live, self.dtype)
-        elif design.entries <= 1 << 24:
-            result = design.outputs(weight.to(self.dtype))
+            result = weight[:, live].to(exact) @ design.columns(live, exact)
+        elif design.entries <= 1 << 24 or not weight.is_cpu:
+            result = design.outputs(weight.to(exact))
         else:
-            dtype = torch.promote_types(weight.dtype, design.dtype)
-            result = design.outputs(weight.to(dtype)).to(self.dtype)
+            result = design.outputs(weight.to(torch.promote_types(weight.dtype, design.dtype)))
+        result = result.to(self.dtype)
         if self.offset is not None:
             result += self.offset
         return result if self.bias is None else result.add_(self.bias.detach()[:, None])
 
-    def evaluate(self, ranks: int = 1, gradient: bool = True) -> Tensor:
-        """This rank's share of a declared objective. Sets `.grad`, as a closure does."""
+    def derivatives(self, ranks: int = 1, gradient: bool = True) -> tuple[Tensor, Gradients]:
+        """This rank's share of a declared objective, and of its trainable tensors' gradients."""
         values, slopes, _ = self.loss.derivatives(self.predictor())
-        weight, l2 = self.weight.detach().to(self.dtype), self.l2 / ranks
-        value = values.sum() + l2 / 2 * weight.square().sum() if l2 else values.sum()
+        value, weight, l2 = values.sum(), self.weight.detach(), self.l2 / ranks
+        if l2:
+            value = value.add(weight.to(self.dtype).square().sum(), alpha=l2 / 2)
+        gradients: Gradients = {}
         if gradient and self.weight.requires_grad:
-            dtype = torch.promote_types(self.weight.dtype, self.design.dtype)
-            total = torch.add(self.design.correlate(slopes.to(dtype)), weight, alpha=l2)
+            dtype = torch.promote_types(weight.dtype, self.design.dtype)
+            total = self.design.correlate(slopes.to(dtype))
             if not (value + total.sum()).isfinite():
                 self.design.require_finite()
-            self.weight.grad = torch.empty_like(self.weight).copy_(total)
+            gradients[self.weight] = total.add_(weight, alpha=l2) if l2 else total
         if gradient and self.bias is not None and self.bias.requires_grad:
-            self.bias.grad = slopes.sum(1).to(self.bias.dtype)
+            gradients[self.bias] = slopes.sum(1)
+        return value, gradients
+
+    def evaluate(self, ranks: int = 1, gradient: bool = True) -> Tensor:
+        """The value of `derivatives`. Sets `.grad`, as a closure does."""
+        value, gradients = self.derivatives(ranks, gradient)
+        for param, part in gradients.items():
+            param.grad = torch.empty_like(param).copy_(part)
         return value
