@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import checks
+from .._support import checks, tables
 
 
 def features(data: Any, device: torch.device) -> Tensor:
@@ -24,8 +24,20 @@ def features(data: Any, device: torch.device) -> Tensor:
 
 
 def column_names(data: Any) -> list[str] | None:
-    return [str(name) for name in data.columns] if hasattr(data, "columns") else None
+    return tables.column_names(data)
 
 
 def targets(data: Any, loss: Any, device: torch.device) -> Tensor:
-    return checks.as_tensor("y", data, device).to_dense()
+    y = checks.as_tensor("y", data, device).to_dense()
+    names = tables.column_names(data)
+    if loss == "cox" and names is not None and len(names) == 2 and _event_first(data, y):
+        return y.flip(1)
+    return y
+
+
+def _event_first(table: Any, y: Tensor) -> bool:
+    """scikit-survival's records are (event, time). A table's columns tell by type or by value."""
+    first, second = (tables.column(table, index).dtype == bool for index in range(2))
+    if first == second:
+        first, second = ((y == 0) | (y == 1)).all(0).tolist()
+    return first and not second

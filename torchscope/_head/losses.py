@@ -7,6 +7,7 @@ Weights are already normalised, so a loss is a plain weighted sum and shards of 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -25,6 +26,13 @@ class Loss:
     non_negative = False
     #: Is it unchanged when a constant is added to all predictors?
     shift_invariant = False
+    #: How criteria read it: "squared", "nll", "gamma" or "quasi". None if that is unknown.
+    likelihood: str | None = None
+    #: Is each output of a row an observation of its own?
+    elementwise = False
+    #: Do only the differences between a row's outputs matter, so that K weights have K - 1 degrees
+    #: of freedom?
+    relative_outputs = False
 
     def __init__(self, targets: Tensor, weights: Tensor) -> None:
         """`targets` is (k, n); `weights` is (1, n) or (k, n)."""
@@ -44,6 +52,18 @@ class Loss:
         assert curvature is not None
         return gradient, curvature.expand_as(gradient)
 
+    def information(self, predictor: Tensor, total: Callable[[Tensor], Tensor]) -> Tensor:
+        """The curvature by which a test statistic is scaled. `total` sums over ranks."""
+        return self.curvature(predictor)[1]
+
+    def least(self) -> Tensor:
+        """The value of a perfect fit, where a criterion needs it."""
+        return self.weights.new_zeros(())
+
+    def averaged(self) -> bool:
+        """Are the targets rates or shares, whose variance the loss cannot know?"""
+        return False
+
     def _total(self, terms: Tensor) -> Tensor:
         return (terms * self.weights).sum(-1)
 
@@ -51,15 +71,22 @@ class Loss:
 class Canonical(Loss):
     """A loss whose gradient is `weights * (mean(predictor) - targets)`."""
 
+    likelihood = "nll"
+    elementwise = True
+
     @staticmethod
     def mean(predictor: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def averaged(self) -> bool:
+        return bool(((self.targets != self.targets.round()) & (self.weights > 0)).any())
 
 
 class Squared(Canonical):
     """Half the squared error."""
 
     exact_curvature = quadratic = True
+    likelihood = "squared"
 
     @staticmethod
     def mean(predictor: Tensor) -> Tensor:
@@ -92,7 +119,8 @@ class Logistic(Canonical):
 class Multinomial(Canonical):
     """Targets are class probabilities. The curvature leaves out the coupling of the classes."""
 
-    saturates = non_negative = True
+    saturates = non_negative = relative_outputs = True
+    elementwise = False
 
     @staticmethod
     def mean(predictor: Tensor) -> Tensor:
@@ -125,7 +153,11 @@ class Poisson(Canonical):
 class Gamma(Loss):
     """`y exp(-z) + z`: the log link."""
 
-    exact_curvature = True
+    exact_curvature = elementwise = True
+    likelihood = "gamma"
+
+    def least(self) -> Tensor:
+        return self.value(self.targets.log())
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         ratio = self.targets * (-predictor).masked_fill_(self.weights == 0, 0.0).exp_()
@@ -134,6 +166,16 @@ class Gamma(Loss):
 
 class Huber(Loss):
     """As `F.huber_loss`, with delta 1."""
+
+    elementwise = True
+    likelihood = "quasi"
+
+    def information(self, predictor: Tensor, total: Callable[[Tensor], Tensor]) -> Tensor:
+        # The true curvature is 1 within delta. When the noise is far wider, the few residuals in
+        # there are those that the fit interpolates, so their density is taken from a wider window.
+        size = (predictor - self.targets).abs()
+        window = total(self._total(size.clamp_min(1).log()).sum()).exp()
+        return (size <= window) * self.weights / window
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         residual = predictor - self.targets
@@ -147,6 +189,7 @@ class Cox(Loss):
     """The negative log partial likelihood with Breslow's ties. Targets are (time, event)."""
 
     saturates = shift_invariant = True
+    likelihood = "nll"
 
     def __init__(self, targets: Tensor, weights: Tensor) -> None:
         super().__init__(targets, weights)

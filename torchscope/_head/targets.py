@@ -26,7 +26,7 @@ def named_loss(name: str, y: Tensor, weights: Tensor, outputs: int) -> losses.Lo
             f"for each output, shape ({len(y)}, {outputs}){hint}."
         )
     if name == "logistic":
-        if y.min() < 0 and (y.abs() == 1).all():
+        if (y < 0).any() and (y.abs() == 1).all():
             y = (y + 1) / 2
         require("y", y, (y >= 0) & (y <= 1), "logistic labels must be 0/1, -1/1 or probabilities")
     elif name == "poisson":
@@ -73,7 +73,7 @@ def _class_chances(y: Tensor, classes: int) -> Tensor:
             f"probabilities of shape ({len(y)}, {classes})."
         )
     y = y.reshape(-1)
-    if classes == 2 and y.min() < 0 and (y.abs() == 1).all():
+    if classes == 2 and (y < 0).any() and (y.abs() == 1).all():
         y = (y + 1) / 2
     valid = (y >= 0) & (y < classes) & (y == y.round())
     require("y", y, valid, f"with {classes} outputs, labels must be integers 0 to {classes - 1}")

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import tables
 from .devices import widest_dtype
 
 
@@ -25,6 +26,12 @@ def count(name: str, value: Any, least: int = 0, hint: str = "") -> int:
     if number is None or number < least:
         raise ValueError(f"{name}={value!r} must be an integer of at least {least}{hint}.")
     return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} must be True or False.")
+    return bool(value)
 
 
 def non_negative(name: str, value: Any) -> float:
@@ -44,8 +51,11 @@ def choice(name: str, value: Any, allowed: Collection[str], other: str = "") -> 
 
 def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
     """A real tensor on `device` that shares memory with `data` wherever that is possible."""
+    require_unmasked(name, data)
+    if isinstance(data, torch.masked.MaskedTensor):
+        data = data.get_data()
     if not isinstance(data, Tensor):
-        array = _as_array(name, data)
+        array = as_array(name, data)
         with warnings.catch_warnings():
             # Read-only arrays and memory maps are safe: nothing here writes to the data.
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
@@ -56,14 +66,36 @@ def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
     return data.detach().to(device=device, dtype=dtype)
 
 
-def _as_array(name: str, data: Any) -> np.ndarray:
+def require_unmasked(name: str, data: Any) -> None:
+    """Conversion would drop a mask, and the values under it would be fitted."""
+    if isinstance(data, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in data):
+        data = np.ma.stack(data)
+    if isinstance(data, torch.masked.MaskedTensor):
+        mask: Any = ~data.get_mask().to_dense().cpu().numpy()
+    elif isinstance(data, np.ma.MaskedArray):
+        mask = np.ma.getmaskarray(data)
+        if mask.dtype.names:
+            mask = np.stack([mask[field] for field in mask.dtype.names], -1)
+    else:
+        return
+    if len(masked := np.argwhere(mask)):
+        raise ValueError(
+            f"{name}{masked[0].tolist()} is masked ({len(masked)} of its entries are); drop those "
+            "rows, or impute the values."
+        )
+
+
+def as_array(name: str, data: Any) -> np.ndarray:
+    if tables.column_names(data) is not None:
+        data = tables.as_array(name, data)
     try:
         if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
             data = [part.tolist() for part in data]
         array = np.asarray(data)
         kind, width = array.dtype.kind, array.dtype.itemsize
         if kind in "OUSV" or (kind == "u" and width > 1) or (kind == "f" and width > 8):
-            array = array.astype(np.int64 if kind == "u" else np.float64)
+            whole = kind == "u" and array.max(initial=0) <= np.iinfo(np.int64).max
+            array = array.astype(np.int64 if whole else np.float64)
         elif kind in "mM":
             raise TypeError(f"its dtype is {array.dtype}")
     except (TypeError, ValueError) as error:
