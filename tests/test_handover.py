@@ -39,9 +39,17 @@ def test_compact(device, columns, bias):
         small(inputs[..., :7])
 
 
+def checks_that_cannot_hold(estimator):
+    if isinstance(estimator.sparsity, int) or estimator.frequency_weights:
+        return {}
+    reason = "repeated rows are more evidence, while only the ratios of the weights matter"
+    return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [SparseRegressor(), SparseRegressor(3), SparseClassifier(), SparseClassifier(2)]
+    [SparseRegressor(), SparseRegressor(3), SparseClassifier(), SparseClassifier(2)],
+    expected_failed_checks=checks_that_cannot_hold,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -87,7 +87,8 @@ def test_criteria_use_the_log_likelihood(kind, loss):
         )()
         return -2 * family.log_prob(torch.tensor(target).double()).sum().item()
 
-    assert np.diff(path.criterion("aic"))[0] == approx(deviance(2) - deviance(0) + 4 * outputs)
+    freedom = 2 * (outputs - (loss == "multinomial"))
+    assert np.diff(path.criterion("aic"))[0] == approx(deviance(2) - deviance(0) + 2 * freedom)
 
 
 def test_the_gamma_criterion_profiles_the_shape():

@@ -1,10 +1,11 @@
-"""The module names that released pickles refer to."""
+"""The names that released pickles refer to."""
 
 import importlib
 import sys
 
 from . import _optimizer
 from ._optimizer.optimizer import SpliceOptimizer
+from ._selection import criteria, path
 
 _MOVED = {
     "_compact": "_models.compact",
@@ -24,3 +25,4 @@ def register() -> None:
     for old, new in _MOVED.items():
         sys.modules[f"{__package__}.{old}"] = importlib.import_module(f".{new}", __package__)
     vars(_optimizer)["SpliceOptimizer"] = SpliceOptimizer
+    vars(path).update(_Stop=path.Stop, _Scale=criteria.Scale)

@@ -2,134 +2,28 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
-import torch
-from torch import nn
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.base import ClassifierMixin, RegressorMixin
+    from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "torchscope.estimators needs scikit-learn 1.6 or later; run: pip install scikit-learn"
     ) from error
 
-from ._head.head_loss import HeadLoss
-from ._optimizer.optimizer import SpliceOptimizer
-from ._optimizer.result import SEPARABLE, Result
-from ._selection import criteria
-from ._selection.cross_validation import cross_validate
-from ._selection.path import sparsity_path
+from ._selection.estimator import Data, SparseModel
+from ._selection.huber import automatic_delta, weighted_median
 from ._support import checks
-from ._support.devices import widest_dtype
 
 __all__ = ["SparseClassifier", "SparseRegressor"]
 
-_FORMAT_VERSION = 1
-_FEATURES: dict[str, Any] = {
-    "accept_sparse": ("csr", "csc", "coo"),
-    "dtype": (np.float64, np.float32),
-}
 
-
-class _SparseModel(BaseEstimator):
-    """Fitted state is NumPy arrays and numbers only, so that pickles outlive our internals."""
-
-    sparsity: int | str
-    l2: float
-    search: str
-    per: str
-    max_sparsity: int | None
-    fit_intercept: bool
-    device: Any
-
-    def _fit(self, X: Any, y: np.ndarray, outputs: int, loss: str, sample_weight: Any) -> None:
-        device = torch.device(self.device)
-        checks.choice("per", self.per, ("group", "row"))
-        head = nn.utils.skip_init(
-            nn.Linear,
-            X.shape[1],
-            outputs,
-            bias=bool(self.fit_intercept),
-            device=device,
-            dtype=widest_dtype(device),
-        )
-        for param in head.parameters():
-            nn.init.zeros_(param)
-        closure = HeadLoss(head, X, y, loss, l2=self.l2, sample_weight=sample_weight)
-        chosen = isinstance(self.sparsity, str)
-        optimizer = SpliceOptimizer(
-            head,
-            0 if chosen else self.sparsity,  # type: ignore[arg-type]
-            search=self.search,
-            unit="column" if self.per == "group" else "entry",
-            per=self.per,
-        )
-        result = self._choose(optimizer, closure) if chosen else optimizer.solve(closure)
-        if result.status == SEPARABLE:
-            warnings.warn(result.status, ConvergenceWarning, stacklevel=3)
-        self.coef_ = head.weight.detach().cpu().numpy()
-        self.intercept_ = (
-            np.zeros(outputs) if head.bias is None else head.bias.detach().cpu().numpy()
-        )
-        self.support_ = optimizer.masks[head.weight].any(0).nonzero()[:, 0].cpu().numpy()
-        self.sparsity_, self.loss_ = min(result.sparsity, X.shape[1]), result.loss
-
-    def _choose(self, optimizer: SpliceOptimizer, closure: HeadLoss) -> Result:
-        rule = checks.choice("sparsity", self.sparsity, (*criteria.NAMES, "cv"), ", or a count")
-        (rows, width), weights = closure.X.shape, closure.sample_weight
-        if weights is not None:
-            # scikit-learn reads whole-number weights as repeated rows.
-            rows = int((weights if (weights % 1 == 0).all() else weights > 0).sum())
-        if self.max_sparsity is None:
-            largest = min(100, criteria.trusted_size(rows, width))
-        else:
-            largest = checks.count("max_sparsity", self.max_sparsity)
-        sizes = range(min(largest, width) + 1)
-        if rule == "cv":
-            return cross_validate(optimizer, closure, sizes).result
-        return sparsity_path(optimizer, closure, sizes, n_samples=rows).select(rule)
-
-    def _outputs(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_FEATURES)
-        if not isinstance(X, np.ndarray):
-            return X @ self.coef_.T + self.intercept_
-        return X[:, self.support_] @ self.coef_[..., self.support_].T + self.intercept_
-
-    @property
-    def selected_features_(self) -> np.ndarray:
-        """The names of the selected columns: a data frame's own, or x0, x1, ..."""
-        check_is_fitted(self)
-        if hasattr(self, "feature_names_in_"):
-            return self.feature_names_in_[self.support_]
-        return np.array([f"x{index}" for index in self.support_], dtype=object)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"format_version": _FORMAT_VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (version := state.pop("format_version", None)) != _FORMAT_VERSION:
-            raise ValueError(
-                f"the pickled estimator has format_version={version!r}, but this release reads up "
-                f"to {_FORMAT_VERSION}; upgrade torchscope."
-            )
-        super().__setstate__(state)
-
-
-class SparseRegressor(RegressorMixin, _SparseModel):
-    """A linear model of one or several targets that uses `sparsity` features.
+class SparseRegressor(RegressorMixin, SparseModel):
+    """A linear model of one or several targets that uses `sparsity` features, and selects them.
 
     Args:
         sparsity: a count, or how to choose it: "aic", "bic", "ebic", "sic" or "cv".
@@ -137,12 +31,19 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         l2: the ridge penalty, as in `HeadLoss`.
         search: as in `SpliceOptimizer`.
         per: "group" if all targets share their features, "row" if each has its own.
-        max_sparsity: the largest size tried when choosing; by default n / (2 log p), at most 100.
+        max_sparsity: the largest size tried when choosing; by default, what the rows allow.
         fit_intercept: add a free intercept?
         device: where the fit runs.
+        cv: the folds of `sparsity="cv"`, in any form that `cross_validate` takes.
+        frequency_weights: is `sample_weight` a count of repeated rows? Otherwise only the ratios of
+            the weights matter.
+        likelihood: how criteria read the loss: by default its own way; "quasi" for overdispersed
+            counts; "nll" to take the loss at its word.
+        delta: where the Huber loss turns linear, in the units of y; or "auto", for 1.345 robust
+            standard deviations of the residuals.
 
     After `fit`: `coef_`, `intercept_`, `support_` (column indices), `selected_features_` (their
-    names), `sparsity_` and `loss_`.
+    names), `sparsity_`, `loss_` and, for the Huber loss, `delta_`.
     """
 
     def __init__(
@@ -156,17 +57,53 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         max_sparsity: int | None = None,
         fit_intercept: bool = True,
         device: Any = "cpu",
+        cv: Any = 5,
+        frequency_weights: bool = False,
+        likelihood: str | None = None,
+        delta: float | str = 1.0,
     ) -> None:
         self.sparsity, self.loss, self.l2, self.search, self.per = sparsity, loss, l2, search, per
         self.max_sparsity, self.fit_intercept, self.device = max_sparsity, fit_intercept, device
+        self.cv, self.frequency_weights = cv, frequency_weights
+        self.likelihood, self.delta = likelihood, delta
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SparseRegressor:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> SparseRegressor:
+        """`groups` labels the rows that `sparsity="cv"` must keep in one fold."""
         checks.choice("loss", self.loss, ("squared", "huber", "poisson", "gamma"))
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_FEATURES)
-        self._fit(X, y, 1 if y.ndim == 1 else y.shape[1], self.loss, sample_weight)
+        if self.likelihood is not None:
+            checks.choice("likelihood", self.likelihood, ("nll", "quasi"), ", or None")
+        X, y, weights = self._validated(X, y, sample_weight, multi_output=True, y_numeric=True)
+        targets = checks.as_array("y", y.toarray() if hasattr(y, "toarray") else y)
+        targets = targets.astype(np.float64)
+        outputs = 1 if y.ndim == 1 else y.shape[1]
+        origin, unit = np.zeros(outputs), 1.0
+        if self.fit_intercept and self.loss in ("squared", "huber"):
+            # The search's tolerances follow the size of y, which an offset would swamp.
+            origin = weighted_median(targets.reshape(-1, outputs), weights)
+        data = Data(X, targets - origin, outputs, self.loss, weights, weights, self.likelihood)
+        if self.loss == "huber":
+            self.delta_ = unit = self._delta(data)
+        self._warn(self._fit(data._replace(y=data.y / unit), self.sparsity, groups))
+        self.coef_, self.intercept_ = unit * self.coef_, unit * self.intercept_ + origin
+        self.loss_ *= unit**2
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
+
+    def _delta(self, data: Data) -> float:
+        if not isinstance(self.delta, str):
+            if not checks.non_negative("delta", self.delta):
+                raise ValueError(f"delta={self.delta!r} must be positive, or 'auto'.")
+            return float(self.delta)
+        checks.choice("delta", self.delta, ("auto",), ", or a positive number")
+        targets = data.y.reshape(-1, data.outputs)
+
+        def fit(delta: float) -> tuple[np.ndarray, int]:
+            sparsity = "ebic" if self.sparsity == "cv" else self.sparsity
+            self._fit(data._replace(y=data.y / delta), sparsity, None)
+            return targets - delta * self._linear(data.X), self.sparsity_ + self.fit_intercept
+
+        return automatic_delta(targets, data.weights, fit)
 
     def predict(self, X: Any) -> np.ndarray:
         outputs = self._outputs(X)
@@ -179,10 +116,11 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         return tags
 
 
-class SparseClassifier(ClassifierMixin, _SparseModel):
-    """Logistic or multinomial regression that uses `sparsity` features.
+class SparseClassifier(ClassifierMixin, SparseModel):
+    """Logistic or multinomial regression that uses `sparsity` features, and selects them.
 
-    Arguments and attributes are those of `SparseRegressor`, with `classes_` and without `loss`.
+    Arguments and attributes are those of `SparseRegressor`, with `classes_` and without `loss`,
+    `likelihood` and `delta`. `class_weight` is "balanced" or a dict from class to weight.
     `per="row"` gives each of three or more classes its own features. `l2` is positive by default,
     because separable classes have no fit without it; standardise the columns first.
     """
@@ -197,18 +135,34 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         max_sparsity: int | None = None,
         fit_intercept: bool = True,
         device: Any = "cpu",
+        cv: Any = 5,
+        frequency_weights: bool = False,
+        class_weight: Any = None,
     ) -> None:
         self.sparsity, self.l2, self.search, self.per = sparsity, l2, search, per
         self.max_sparsity, self.fit_intercept, self.device = max_sparsity, fit_intercept, device
+        self.cv, self.frequency_weights, self.class_weight = cv, frequency_weights, class_weight
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SparseClassifier:
-        X, y = validate_data(self, X, y, **_FEATURES)
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> SparseClassifier:
+        """`groups` labels the rows that `sparsity="cv"` must keep in one fold."""
+        X, y, given = self._validated(X, y, sample_weight)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         outputs, loss = (len(classes), "multinomial") if len(classes) > 2 else (1, "logistic")
-        self._fit(X, labels, outputs, loss, sample_weight)
+        weights = given * self._class_weights(classes, y, np.bincount(labels, given))[labels]
+        data = Data(X, labels, outputs, loss, weights, given, classes=classes.tolist())
+        self._warn(self._fit(data, self.sparsity, groups))
         self.classes_ = classes
         return self
+
+    def _class_weights(self, classes: np.ndarray, y: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        if self.class_weight is None or isinstance(self.class_weight, dict):
+            weights = compute_class_weight(self.class_weight, classes=classes, y=y)
+            return np.array([checks.non_negative("class_weight", float(w)) for w in weights])
+        checks.choice("class_weight", self.class_weight, ("balanced",), ", a dict or None")
+        return totals.mean() / np.where(totals > 0, totals, 1.0)
 
     def decision_function(self, X: Any) -> np.ndarray:
         outputs = self._outputs(X)

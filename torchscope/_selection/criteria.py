@@ -2,37 +2,43 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
-from .._head.head_loss import HeadLoss, problem_of
 from .._support import checks
-from .._support.ranks import Ranks
 
 NAMES = ("aic", "bic", "ebic", "sic")
-LIKELIHOODS = ("squared", "nll", "pseudo")
+LIKELIHOODS = ("squared", "nll", "quasi", "pseudo")
+#: Below this share of the null loss a fit is exact: residuals of 1e-10 are the solvers' own.
+EXACT = 1e-20
 
 
 @dataclass(frozen=True)
 class Size:
-    #: The live budgeted weights. Free ones would add the same to every model.
+    #: The degrees of freedom of the live budgeted weights. Free ones add the same to every model.
     weights: int
     #: The logarithm of the number of supports of this size.
     log_supports: float
     units: int
 
     @classmethod
-    def of(cls, budget: Budget, coords: Tensor) -> Size:
+    def of(cls, budget: Budget, coords: Tensor, class_axes: Mapping[Tensor, int]) -> Size:
+        """`class_axes`: for each matrix that feeds a softmax, the axis of its classes."""
         pools = len(budget.quota)
         kept = budget.pool_of[budget.kept].bincount(minlength=pools)
         offered = (budget.pool_of.bincount(minlength=pools) - kept).cpu().double()
         taken = (budget.quota - kept).cpu().double()
         ways = (offered + 1).lgamma() - (taken + 1).lgamma() - (offered - taken + 1).lgamma()
-        return cls(len(coords) - len(budget.free), float(ways.sum()), len(budget.names))
+        weights = len(coords) - len(budget.free)
+        for param, axis in class_axes.items():
+            weights -= int(budget.layout.masks(coords)[param].all(axis).sum())
+        return cls(weights, float(ways.sum()), len(budget.names))
 
     def price(self, criterion: str, rows: float) -> float:
         checks.choice("criterion", criterion, NAMES)
@@ -48,46 +54,55 @@ def trusted_size(rows: float, units: int) -> int:
     return max(1, int(rows / max(2.0, 2 * math.log(max(units, 1)))))
 
 
-def deviance(likelihood: str, loss: float, null_loss: float, observations: float) -> float:
-    """-2 log L up to a constant, for a mean loss over `observations` numbers."""
-    if likelihood == "nll":
-        return 2 * observations * loss
-    if likelihood == "pseudo":
-        # Each coupling is seen by two conditionals, so the evidence for it is counted twice.
-        return observations * loss
-    # All exact fits are equally good, whatever their rounding errors.
-    loss = max(loss, 1e-20 * null_loss, 1e-300)
-    if likelihood == "squared":
-        return observations * math.log(loss)
-    # Gamma: `loss` is half the mean unit deviance, and the shape is at its likeliest (Minka).
-    shape = (3 - loss + math.sqrt((loss - 3) ** 2 + 24 * loss)) / (12 * loss)
-    if shape > 1e6:
-        return observations * (1 + math.log(2 * math.pi / shape))
-    return 2 * observations * (shape * (loss + 1 - math.log(shape)) + math.lgamma(shape))
+class Noise(NamedTuple):
+    """What the residuals of one fit tell."""
+
+    #: How many rows of equal weight would hold as much information.
+    rows: float
+    #: The variance of the targets, as a multiple of what the loss assumes.
+    dispersion: float
+    #: Was a dispersion of 1 assumed, which the residuals clearly refute?
+    overdispersed: bool
 
 
-class HeadLikelihood:
-    """The likelihood that a `HeadLoss` stands for. The ridge is no part of it."""
+class Scale(NamedTuple):
+    """How a mean loss becomes a deviance: -2 log L, up to a constant."""
 
-    def __init__(self, closure: HeadLoss, ranks: Ranks) -> None:
-        problem = problem_of(closure, ranks)
-        self._closure, self._ranks, loss = closure, ranks, problem.loss
-        self.rows = float(ranks.sum((loss.weights > 0).sum()))
-        elementwise = isinstance(closure.loss, str) and closure.loss != "multinomial"
-        #: How many terms of the mean loss one row has.
-        self.terms = problem.outputs if elementwise else 1
-        kinds = {"squared": "squared", "huber": "squared", "gamma": "gamma"}
-        self.kind = kinds.get(closure.loss, "nll") if isinstance(closure.loss, str) else None
-        self._least, self._dtype = 0.0, problem.dtype
-        if self.kind == "gamma":
-            self._least = float(ranks.sum(loss.value(loss.targets.log())))
+    likelihood: str
+    rows: float | None
+    #: How many terms of the mean loss one row has.
+    terms: int
+    null_loss: float
+    #: The loss that rounding alone would leave of an exact fit.
+    rounding: float = 0.0
 
-    @torch.no_grad()
-    def data_loss(self, objective: float) -> float:
-        """The part of the present `objective` that a perfect fit would remove."""
-        squares = (
-            float(self._closure.head.weight.to(self._dtype).square().sum())
-            if self._closure.l2
-            else 0
-        )
-        return objective - self._closure.l2 / 2 * squares - self._least
+    def deviances(self, losses: Sequence[float], noises: Sequence[Noise | None]) -> list[float]:
+        """Of fits by rising size. As in an F test, the larger of two judges the step between."""
+        assert self.rows is not None
+        values = [self._per_observation(loss) for loss in losses]
+        steps = [0.0 if self.likelihood == "quasi" else self.rows * self.terms * values[0]]
+        for before, after, noise in zip(values, values[1:], noises[1:], strict=False):
+            observations = (self.rows if noise is None else noise.rows) * self.terms
+            dispersion = noise.dispersion if noise and self.likelihood == "quasi" else 1.0
+            steps.append(observations * (after - before) / dispersion)
+        return list(itertools.accumulate(steps))
+
+    @property
+    def floor(self) -> float:
+        """All exact fits are equally good, whatever their rounding errors."""
+        return max(EXACT * self.null_loss, self.rounding, 1e-300)
+
+    def _per_observation(self, loss: float) -> float:
+        if self.likelihood in ("nll", "quasi"):
+            return 2 * loss
+        if self.likelihood == "pseudo":
+            # Each coupling is seen by two conditionals, so the evidence for it is counted twice.
+            return loss
+        loss = max(loss, self.floor)
+        if self.likelihood == "squared":
+            return math.log(loss)
+        # Gamma: `loss` is half the mean unit deviance, and the shape is at its likeliest (Minka).
+        shape = (3 - loss + math.sqrt((loss - 3) ** 2 + 24 * loss)) / (12 * loss)
+        if shape > 1e6:
+            return 1 + math.log(2 * math.pi / shape)
+        return 2 * (shape * (loss + 1 - math.log(shape)) + math.lgamma(shape))

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._head.head_loss import HeadLoss, problem_of, reweighted, row_weights
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.result import Result
-from .._optimizer.series import Series
+from .._optimizer.series import Series, Snapshot
 from .._support import checks
 from .._support.progress_bar import progress_bar
-from .._support.ranks import Ranks
-from .path import sorted_sparsities, sparsity_path
+from . import plot
+from .criteria import EXACT
+from .folds import Fold, make_folds
+from .path import sorted_sparsities
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +28,12 @@ class CrossValidation:
     """What `cross_validate` chose, and why.
 
     Attributes:
-        sparsity, l2: the pair with the lowest mean held-out loss.
+        sparsity, l2: the pair that `rule` chose; by default, that of the lowest mean held-out loss.
         result: the fit of that pair on all rows, which is in the model.
         sparsities, l2s: the grid.
         losses: held-out losses without the ridge, (len(l2s), len(sparsities), folds), on the CPU.
+        shares: each fold's share of the held-out weight. None in a result that was stored before
+            this was recorded, whose folds then count equally.
     """
 
     sparsity: int
@@ -37,6 +42,50 @@ class CrossValidation:
     sparsities: tuple[int, ...]
     l2s: tuple[float, ...]
     losses: Tensor = field(repr=False)
+    shares: Tensor | None = field(default=None, repr=False)
+
+    @property
+    def means(self) -> Tensor:
+        """The mean held-out losses, (len(l2s), len(sparsities))."""
+        return summary(self.losses, self.shares)[0]
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """The standard errors of `means` over the folds; zero if there is only one fold."""
+        return summary(self.losses, self.shares)[1]
+
+    @property
+    def sparsity_1se(self) -> int:
+        """The smallest size whose mean is within one standard error of the lowest."""
+        return self.sparsities[choice(self.losses, self.shares, "1se")[1]]
+
+    def plot(self) -> Any:
+        """Draw the held-out loss against sparsity, with error bars. Returns the figure."""
+        best = self.sparsities[choice(self.losses, self.shares, "min")[1]]
+        means, errors = self.means.numpy(), self.standard_errors.numpy()
+        return plot.draw_held_out(
+            self.sparsities, self.l2s, means, errors, (best, self.sparsity_1se)
+        )
+
+
+def summary(losses: Tensor, shares: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean and its standard error over the last dimension, which is the folds'."""
+    count = losses.shape[-1]
+    shares = losses.new_full((count,), 1 / count) if shares is None else shares
+    means = losses @ shares
+    errors = ((losses - means[..., None]).square() @ shares / max(count - 1, 1)).sqrt()
+    return means.nan_to_num(torch.inf, torch.inf), errors.nan_to_num(0.0, 0.0)
+
+
+def choice(losses: Tensor, shares: Tensor | None, rule: str) -> tuple[int, int]:
+    """The places of the ridge and of the size that `rule` chooses."""
+    means, errors = summary(losses, shares)
+    # Exact fits differ by rounding alone, so the smallest of them wins.
+    slack = EXACT * means.nan_to_num(posinf=0.0).abs().max()
+    if rule == "1se":
+        slack = slack + errors.flatten()[means.argmin()]
+    place = int((means <= means.min() + slack).any(0).nonzero()[0])
+    return int(means[:, place].argmin()), place
 
 
 def cross_validate(
@@ -46,22 +95,28 @@ def cross_validate(
     *,
     l2: float | Iterable[float] | None = None,
     folds: Any = 5,
+    groups: Any = None,
+    rule: str = "min",
     seed: int = 0,
     progress: bool | None = None,
 ) -> CrossValidation:
     """Fit a path on each fold's training rows, then refit the best setting on all rows.
 
-    Folds are row weights, so X is never copied. The optimizer keeps the chosen sparsity; `closure`
-    is not changed. On an error the model and the optimizer are left as they were.
+    Folds are row weights, so X is never copied. They start from zero whatever `start` is, since
+    present weights may have seen the held-out rows. The optimizer keeps the chosen sparsity;
+    `closure` is not changed. On an error the model and the optimizer are left as they were.
 
     Args:
         optimizer: a `SpliceOptimizer` on the head.
         closure: a `HeadLoss`.
         sparsities: the sizes to try.
         l2: the ridges to try; by default the closure's own.
-        folds: how many random folds (stratified by class or event), or a fold label for each row,
-            which keeps related rows together.
-            Under a process group, labels run from 0 up.
+        folds: how many random folds (stratified by class or event), a fold label of any type for
+            each row, a scikit-learn splitter, or (train, test) pairs of row indices or masks.
+            Under a process group, each rank describes its own rows.
+        groups: a label for each row. No fold trains on a group that it holds out.
+        rule: "min" for the lowest mean held-out loss, or "1se" for the smallest size within one
+            standard error of it.
         seed: seeds the random folds.
         progress: show a bar? By default only on long runs at a terminal or in a notebook.
     """
@@ -70,49 +125,84 @@ def cross_validate(
             f"optimizer is a {type(optimizer).__name__} and closure a {type(closure).__name__}; "
             "pass a SpliceOptimizer and a HeadLoss, since a plain closure's rows cannot be split."
         )
-    sizes, ridges = sorted_sparsities(sparsities), _ridges(closure.l2 if l2 is None else l2)
     series = Series(optimizer)
-    ranks = series.ranks
-    weights = row_weights(closure, ranks)
-    labels, count = _fold_labels(closure, weights, folds, checks.count("seed", seed), ranks)
-    shares = ranks.sum(weights.new_zeros(count).index_add_(0, labels, weights)).cpu()
-    if count < 2 or not shares.all():
-        raise ValueError(
-            f"folds={folds!r:.60} leaves a fold with no counted rows, or only one fold; use at "
-            "least 2 folds, each with a row of positive weight."
-        )
-    losses = shares.new_empty(len(ridges), len(sizes), count)
-    jobs = [(index, fold) for index in range(len(ridges)) for fold in range(count)]
+    with series.ranks.together():
+        sizes, ridges = sorted_sparsities(sparsities), _ridges(closure.l2 if l2 is None else l2)
+        checks.choice("rule", rule, ("min", "1se"))
+        made = make_folds(closure, folds, groups, checks.count("seed", seed), series.ranks)
+    fits = FoldFits(series, closure, made)
+    losses = fits.shares.new_empty(len(ridges), len(sizes), len(made))
+    jobs = [(index, fold) for index in range(len(ridges)) for fold in range(len(made))]
     with series.undone_on_error() as original:
-        for index, fold in progress_bar(progress, iterable=jobs, unit="path"):
-            # A warm start from another fold would have seen this one's held-out rows.
-            series.restore(original, cold=True)
-            training = reweighted(closure, ridges[index], weights * (labels != fold))
-            path = sparsity_path(optimizer, training, sizes, likelihood="nll", progress=False)
-            held_out = _held_out_loss(closure, weights, labels == fold, ranks)
-            for place, size in enumerate(sizes):
-                path.load(size)
-                losses[index, place, fold] = held_out()
-        means = (losses @ shares).nan_to_num(torch.inf, torch.inf)
-        place, index = divmod(int(means.T.argmin()), len(ridges))
-        series.restore(original, cold=True)
+        with _started_at_zero(optimizer.param_groups):
+            for index, fold in progress_bar(progress, iterable=jobs, unit="path"):
+                losses[index, :, fold] = fits.held_out(fold, ridges[index], sizes)
+        index, place = choice(losses, fits.shares, rule)
         chosen = reweighted(closure, ridges[index], closure.sample_weight)
-        result = series.solve(chosen, sizes[place])
-    return CrossValidation(sizes[place], ridges[index], result, (*sizes,), (*ridges,), losses)
+        crowded = [
+            group
+            for group in optimizer.param_groups
+            if not isinstance(group["start"], str) and len(group["start"]) > sizes[place]
+        ]
+        with _started_at_zero(crowded):
+            series.restore(original, cold=True)
+            result = series.solve(chosen, sizes[place])
+    return CrossValidation(
+        sizes[place], ridges[index], result, (*sizes,), (*ridges,), losses, fits.shares
+    )
 
 
-def _held_out_loss(
-    closure: HeadLoss, weights: Tensor, held: Tensor, ranks: Ranks
-) -> Callable[[], float]:
-    def loss_on(rows: Tensor) -> Callable[[], float]:
-        problem = problem_of(reweighted(closure, 0.0, rows), ranks, whole=False)
-        return lambda: float(ranks.sum(problem.evaluate(gradient=False)))
+@contextlib.contextmanager
+def _started_at_zero(groups: list[dict[str, Any]]) -> Iterator[None]:
+    starts = [group["start"] for group in groups]
+    try:
+        for group in groups:
+            group["start"] = "zero"
+        yield
+    finally:
+        for group, start in zip(groups, starts, strict=True):
+            group["start"] = start
 
-    if closure.loss != "cox":
-        return loss_on(weights * held)
-    # A small fold has no risk sets of its own, so take what it adds to the loss on all rows.
-    whole, training, share = loss_on(weights), loss_on(weights * ~held), float(weights[held].sum())
-    return lambda: (whole() - (1 - share) * training()) / share
+
+class FoldFits:
+    """Fits on the training rows of folds, scored on their held-out rows."""
+
+    def __init__(self, series: Series, closure: HeadLoss, folds: list[Fold]) -> None:
+        self._series, self._closure, self._folds = series, closure, folds
+        self._weights = row_weights(closure, series.ranks)
+        held = series.ranks.sum(torch.stack([fold.split(self._weights)[1].sum() for fold in folds]))
+        self.shares = (held / held.sum()).cpu()
+        present = series.snapshot()
+        self._blank = dataclasses.replace(present, values=torch.zeros_like(present.values))
+
+    def held_out(
+        self, fold: int, l2: float, sizes: Sequence[int], start: Snapshot | None = None
+    ) -> Tensor:
+        """The losses along a path. `start` must be a fit of this very fold, or it would leak."""
+        series = self._series
+        train, test = self._folds[fold].split(self._weights)
+        training, score = reweighted(self._closure, l2, train), self._scorer(train, test)
+        series.restore(start or self._blank, cold=start is None)
+        losses = self.shares.new_empty(len(sizes))
+        with series.on(training):
+            for place, size in enumerate(sizes):
+                series.solve(training, size, intermediate=size < sizes[-1])
+                losses[place] = score()
+        return losses
+
+    def _scorer(self, train: Tensor, test: Tensor) -> Callable[[], float]:
+        ranks = self._series.ranks
+
+        def loss_on(rows: Tensor) -> Callable[[], float]:
+            problem = problem_of(reweighted(self._closure, 0.0, rows), ranks, whole=False)
+            return lambda: float(ranks.sum(problem.evaluate(gradient=False)))
+
+        if self._closure.loss != "cox":
+            return loss_on(test)
+        # A small fold has no risk sets of its own, so take what it adds to the training rows' loss.
+        both, training = loss_on(train + test), loss_on(train)
+        share = float(test.sum() / (train + test).sum())
+        return lambda: (both() - (1 - share) * training()) / share
 
 
 def _ridges(l2: Any) -> list[float]:
@@ -121,31 +211,3 @@ def _ridges(l2: Any) -> list[float]:
     if not ridges:
         raise ValueError(f"l2={l2!r} lists no ridge; pass at least one, or None.")
     return ridges
-
-
-def _fold_labels(
-    closure: HeadLoss, weights: Tensor, folds: Any, seed: int, ranks: Ranks
-) -> tuple[Tensor, int]:
-    rows, device = len(weights), weights.device
-    if isinstance(folds, Iterable) and getattr(folds, "ndim", 1) > 0:
-        labels = checks.integers("folds", folds).to(device)
-        if labels.shape != (rows,):
-            raise ValueError(
-                f"folds has shape {tuple(labels.shape)}; give a label for each of the "
-                f"{rows} rows, or a number of folds."
-            )
-        if ranks.size > 1:
-            # Each rank may lack some folds, so they cannot be renumbered.
-            return labels, max(ranks.gather(int(labels.max()) + 1))
-        distinct, labels = labels.unique(return_inverse=True)
-        return labels, len(distinct)
-    count = checks.count("folds", folds, 2)
-    strata = torch.zeros_like(weights)
-    if closure.loss in ("logistic", "multinomial", "cox"):
-        y = closure.y.reshape(rows, -1).to(device, weights.dtype)
-        strata = y[:, -1].round() if y.shape[1] <= 2 else y.argmax(1).to(weights.dtype)
-    # Dealing the shuffled rows out in order of stratum gives each fold its share of every class.
-    order = torch.from_numpy(np.random.default_rng(seed).permutation(rows)).to(device)
-    order = order[strata.masked_fill(weights == 0, torch.inf)[order].argsort(stable=True)]
-    places = torch.arange(rows, device=device)
-    return torch.empty_like(order).index_copy_(0, order, places % count), count

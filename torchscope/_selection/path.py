@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from .._budget.budget import Budget
 from .._budget.options import check_sparsity
 from .._closure.calls import Closure
-from .._head.head_loss import HeadLoss, feature_names
+from .._head.head_loss import HeadLoss, feature_names, row_weights
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.result import SKIPPED, Result
 from .._optimizer.series import Series, Snapshot
 from .._support import checks
 from .._support.progress_bar import progress_bar
 from . import criteria, plot
+from .criteria import Noise, Scale, Size
+from .likelihood import HeadLikelihood, probed_class_axes, probed_scale
 
 
-class _Stop(NamedTuple):
+class Stop(NamedTuple):
+    """One fit of a path."""
+
     result: Result
     snapshot: Snapshot
-    size: criteria.Size
+    size: Size
     data_loss: float
-
-
-class _Scale(NamedTuple):
-    likelihood: str
-    rows: float | None
-    terms: int
-    null_loss: float
+    noise: Noise | None = None
 
 
 class SparsityPath:
@@ -43,8 +45,8 @@ class SparsityPath:
         self,
         optimizer: SpliceOptimizer,
         sparsities: list[int],
-        stops: list[_Stop],
-        scale: _Scale,
+        stops: list[Stop],
+        scale: Scale,
         feature_names: list[str] | None,
     ) -> None:
         self.sparsities = tuple(sparsities)
@@ -58,33 +60,21 @@ class SparsityPath:
     def criterion(self, name: str = "bic") -> tuple[float, ...]:
         """The "aic", "bic", "ebic" or "sic" of each fit, up to a constant. Lower is better."""
         checks.choice("criterion", name, criteria.NAMES)
-        likelihood, rows, terms, null_loss = self._scale
+        rows = self._scale.rows
         if rows is None:
             raise ValueError(
                 f"criterion={name!r} needs the sample size, which a plain closure does not tell; "
                 "pass n_samples to sparsity_path."
             )
-        return tuple(
-            criteria.deviance(likelihood, stop.data_loss, null_loss, rows * terms)
-            + stop.size.price(name, rows)
-            for stop in self._stops
-        )
+        pairs = zip(deviances(self._stops, self._scale), self._stops, strict=True)
+        return tuple(deviance + stop.size.price(name, rows) for deviance, stop in pairs)
 
     def select(self, criterion: str = "bic") -> Result:
         """Load the fit with the lowest criterion into the model and the optimizer."""
         values = self.criterion(criterion)
         best = values.index(min(values))
-        size, (_, rows, terms, _) = self._stops[best].size, self._scale
-        assert rows is not None
-        if size.units > rows and size.weights > (
-            cap := criteria.trusted_size(rows * terms, size.units)
-        ):
-            warnings.warn(
-                f"criterion={criterion!r} chose {size.weights} weights, but with {rows:g} rows and "
-                f"{size.units} units any more than {cap} can be fitted to noise; "
-                "shorten the path, or use cross_validate.",
-                stacklevel=2,
-            )
+        for doubt in doubts(criterion, self._stops[best], self._scale):
+            warnings.warn(doubt, stacklevel=2)
         return self.load(self.sparsities[best])
 
     def load(self, sparsity: int) -> Result:
@@ -131,6 +121,7 @@ def sparsity_path(
     *,
     n_samples: int | None = None,
     likelihood: str | None = None,
+    frequency_weights: bool = False,
     progress: bool | None = None,
 ) -> SparsityPath:
     """Solve at each sparsity in rising order, each from the last, so that the loss never rises.
@@ -144,36 +135,94 @@ def sparsity_path(
         n_samples: how many terms the mean loss has. Criteria need it for a plain closure; a
             `HeadLoss` counts its rows of positive weight.
         likelihood: how criteria read the loss: "squared" (a mean squared error of unknown noise),
-            "nll" (a mean negative log-likelihood) or "pseudo" (an `IsingModel`'s). By default a
-            quadratic loss is "squared", and any other that has no name "nll".
+            "nll" (a mean negative log-likelihood), "quasi" (the same over a dispersion that the
+            residuals give, as for overdispersed counts) or "pseudo" (an `IsingModel`'s). By default
+            a quadratic loss is "squared", and any other that has no name "nll".
+        frequency_weights: is a `HeadLoss`'s `sample_weight` a count of repeated rows? Otherwise
+            only the ratios of the weights matter.
         progress: show a bar? By default only on long runs at a terminal or in a notebook.
     """
     series = Series(optimizer)
-    sizes = sorted_sparsities(sparsities)
-    rows = None if n_samples is None else float(checks.count("n_samples", n_samples, 1))
-    if likelihood is not None:
-        checks.choice("likelihood", likelihood, criteria.LIKELIHOODS)
-    declared, names = None, None
-    if isinstance(closure, HeadLoss):
-        declared, names = criteria.HeadLikelihood(closure, series.ranks), feature_names(closure)
-        likelihood, rows = likelihood or declared.kind, rows or declared.rows
-    stops = []
+    with series.ranks.together():
+        sizes = sorted_sparsities(sparsities)
+        rows = None if n_samples is None else float(checks.count("n_samples", n_samples, 1))
+        declared = _declared(series, closure, rows, likelihood, frequency_weights)
     with series.undone_on_error(), series.on(closure):
-        for size in progress_bar(progress, iterable=sizes, unit="size"):
-            result = series.solve(closure, size, intermediate=size < sizes[-1])
-            if result.status == SKIPPED:
-                raise ValueError("the closure returned None; for a path it must return the loss.")
-            snapshot = series.snapshot()
-            loss = result.loss if declared is None else declared.data_loss(result.loss)
-            size_of_fit = criteria.Size.of(series.budget, snapshot.coords)
-            stops.append(_Stop(result, snapshot, size_of_fit, loss))
-        quadratic, null_loss = _along_ray(series, snapshot)
-    likelihood = likelihood or ("squared" if quadratic else "nll")
-    scale = _Scale(likelihood, rows, declared.terms if declared else 1, null_loss)
+        stops = [
+            fit_size(series, closure, size, declared, intermediate=size < sizes[-1])
+            for size in progress_bar(progress, iterable=sizes, unit="size")
+        ]
+        if declared is not None and not callable(getattr(closure, "loss", None)):
+            scale = declared.scale
+        else:
+            last = stops[-1].snapshot
+            scale = probed_scale(series, last, likelihood, declared.rows if declared else rows)
+            if scale.likelihood != "squared" and (axes := probed_class_axes(series, last)):
+                stops = [_recounted(stop, series.budget, axes) for stop in stops]
+    names = feature_names(closure) if isinstance(closure, HeadLoss) else None
     return SparsityPath(optimizer, sizes, stops, scale, names)
 
 
-def _along_ray(series: Series, snapshot: Snapshot) -> tuple[bool, float]:
-    """Is the loss a parabola on the line from zero through the fit? And what is it at zero?"""
-    (a, b, c, d), eps = series.losses_along(snapshot, (0.0, 1.0, 2.0, 3.0))
-    return abs(d - 3 * c + 3 * b - a) <= min(100 * eps, 0.05) * (abs(a) + abs(d)), abs(a)
+def _declared(
+    series: Series, closure: Closure, rows: float | None, likelihood: str | None, frequencies: bool
+) -> HeadLikelihood | None:
+    if likelihood is not None:
+        checks.choice("likelihood", likelihood, criteria.LIKELIHOODS)
+    if checks.flag("frequency_weights", frequencies) and rows is not None:
+        raise ValueError(
+            f"frequency_weights=True and n_samples={rows:g} both give the sample size; pass one."
+        )
+    if not isinstance(closure, HeadLoss):
+        if frequencies or likelihood == "quasi":
+            option = "frequency_weights=True" if frequencies else "likelihood='quasi'"
+            raise ValueError(
+                f"{option} needs the rows, which a plain closure hides; pass a HeadLoss, which "
+                "also takes a loss function of your own."
+            )
+        return None
+    counts = None if rows is None else rows * row_weights(closure, series.ranks)
+    if frequencies and closure.sample_weight is not None:
+        counts = closure.sample_weight.reshape(-1).to(series.ranks.device)
+    return HeadLikelihood(series, closure, likelihood, counts)
+
+
+def fit_size(
+    series: Series, closure: Closure, size: int, declared: HeadLikelihood | None, intermediate: bool
+) -> Stop:
+    result = series.solve(closure, size, intermediate)
+    if result.status == SKIPPED:
+        raise ValueError("the closure returned None; for a path it must return the loss.")
+    snapshot = series.snapshot()
+    counted = Size.of(series.budget, snapshot.coords, declared.class_axes if declared else {})
+    if declared is None:
+        return Stop(result, snapshot, counted, result.loss)
+    noise = declared.noise(result.loss, counted.weights)
+    return Stop(result, snapshot, counted, declared.data_loss(result.loss), noise)
+
+
+def _recounted(stop: Stop, budget: Budget, class_axes: dict[Tensor, int]) -> Stop:
+    weights = Size.of(budget, stop.snapshot.coords, class_axes).weights
+    return stop._replace(size=dataclasses.replace(stop.size, weights=weights))
+
+
+def deviances(stops: Sequence[Stop], scale: Scale) -> list[float]:
+    return scale.deviances([stop.data_loss for stop in stops], [stop.noise for stop in stops])
+
+
+def doubts(criterion: str, stop: Stop, scale: Scale, guarded: bool = False) -> list[str]:
+    """Warnings about a criterion's choice. `guarded`: it has been tested against noise."""
+    size, rows, found = stop.size, scale.rows or 0.0, []
+    cap = criteria.trusted_size(rows * scale.terms, size.units)
+    if not guarded and size.units > rows and size.weights > cap:
+        found.append(
+            f"criterion={criterion!r} chose {size.weights} weights, but with {rows:g} rows and "
+            f"{size.units} units any more than {cap} can be fitted to noise; "
+            "shorten the path, or use cross_validate."
+        )
+    if stop.noise is not None and stop.noise.overdispersed:
+        found.append(
+            f"the counts are overdispersed: they vary {stop.noise.dispersion:.3g} times as much as "
+            f"Poisson counts would, so criterion={criterion!r} may keep features that fit noise; "
+            "pass likelihood='quasi'."
+        )
+    return found

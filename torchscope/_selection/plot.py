@@ -1,4 +1,4 @@
-"""The picture of a sparsity path."""
+"""The pictures of a sparsity path and of a cross-validation."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from .._budget.budget import Budget
 from .._optimizer.series import Snapshot
@@ -19,10 +18,14 @@ def weight_curves(
     budget: Budget, snapshots: list[Snapshot], names: list[str] | None
 ) -> list[tuple[str, np.ndarray]]:
     """A label and the values along the path for each weight that is ever live, earliest first."""
-    coords = torch.cat([snapshot.coords for snapshot in snapshots]).unique()
-    coords = coords[budget.unit_of[coords] >= 0]
-    spread = [budget.layout.spread(snapshot.coords, snapshot.values) for snapshot in snapshots]
-    table = torch.stack([flat[coords] for flat in spread], 1).cpu().numpy()
+    # The model may have moved to another device since the snapshots were taken.
+    live = [snapshot.coords.cpu().numpy() for snapshot in snapshots]
+    coords = np.unique(np.concatenate(live))
+    table = np.zeros((len(coords), len(snapshots)))
+    for index, snapshot in enumerate(snapshots):
+        table[coords.searchsorted(live[index]), index] = snapshot.values.cpu().numpy()
+    counted = budget.unit_of.cpu().numpy()[coords] >= 0
+    coords, table = coords[counted], table[counted]
     labels = []
     for param in budget.params:
         span, width = (
@@ -48,10 +51,7 @@ def draw_path(
     values: Sequence[float],
     curves: list[tuple[str, np.ndarray]],
 ) -> Any:
-    try:
-        from matplotlib import pyplot, ticker
-    except ImportError as error:
-        raise ImportError("plot() needs matplotlib; run: pip install matplotlib") from error
+    pyplot = _pyplot()
     figure, (top, bottom) = pyplot.subplots(
         2, sharex=True, figsize=(8, 7), height_ratios=(1, 2), layout="constrained"
     )
@@ -69,9 +69,39 @@ def draw_path(
     if peaks and max(peaks) > 10 * np.median(peaks):
         bottom.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(peaks))))
     bottom.set(xlabel="sparsity", ylabel="weight")
-    bottom.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    bottom.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
     for axes in (top, bottom):
         axes.axvline(best, color="0.4", linestyle=":")
     if curves:
         figure.legend(loc="outside right center", frameon=False, fontsize="small")
     return figure
+
+
+def draw_held_out(
+    sparsities: Sequence[int],
+    l2s: Sequence[float],
+    means: np.ndarray,
+    errors: np.ndarray,
+    choices: tuple[int, int],
+) -> Any:
+    """A curve with error bars for each ridge. `choices`: the best size, and the one-error one."""
+    pyplot = _pyplot()
+    figure, axes = pyplot.subplots(figsize=(8, 5), layout="constrained")
+    for l2, mean, error in zip(l2s, means, errors, strict=True):
+        axes.errorbar(
+            sparsities, mean, error, fmt="o-", markersize=4, capsize=3, label=f"l2={l2:g}"
+        )
+    axes.axvline(choices[0], color="0.4", linestyle=":", label="lowest")
+    axes.axvline(choices[1], color="0.4", linestyle="--", label="within one standard error")
+    axes.set(xlabel="sparsity", ylabel="held-out loss")
+    axes.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
+    axes.legend(frameon=False)
+    return figure
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot() needs matplotlib; run: pip install matplotlib") from error
+    return pyplot

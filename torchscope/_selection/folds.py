@@ -1,0 +1,248 @@
+"""From every form of `folds` to the training and held-out rows of each fold."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._head import losses
+from .._head.head_loss import HeadLoss, problem_of, row_weights
+from .._support import checks
+from .._support.ranks import Ranks
+
+
+class Fold(NamedTuple):
+    """Indices of this rank's rows. A row that is listed twice counts twice."""
+
+    name: Any
+    #: None for all rows that are not held out.
+    train: np.ndarray | None
+    test: np.ndarray
+
+    def multiplicities(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        test = np.bincount(self.test, minlength=rows)
+        return test == 0 if self.train is None else np.bincount(self.train, minlength=rows), test
+
+    def split(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The row weights for training, and those for scoring."""
+        train, test = (torch.from_numpy(part) for part in self.multiplicities(len(weights)))
+        return weights * train.to(weights), weights * test.to(weights)
+
+
+def make_folds(
+    closure: HeadLoss,
+    folds: Any,
+    groups: Any,
+    seed: int,
+    ranks: Ranks,
+    name: str = "folds",
+    classes: Sequence[Any] | None = None,
+) -> list[Fold]:
+    """Checked folds. `name` and `classes` are the user's words for the argument and the labels."""
+    weights, loss = row_weights(closure, ranks), problem_of(closure, ranks).loss
+    rows, shown = len(weights), f"{name}={folds!r:.60}"
+    members = None if groups is None else _codes("groups", groups, rows, ranks)
+    strata = _strata(loss)
+    if hasattr(folds, "split") and hasattr(folds, "get_n_splits"):
+        folds = _split(folds, closure, strata, None if members is None else members[0])
+    if not isinstance(folds, Iterable) or isinstance(folds, str) or getattr(folds, "ndim", 1) == 0:
+        hint = ", a label for each row, a scikit-learn splitter or (train, test) pairs"
+        count = checks.count(name, folds, 2, hint)
+        made = _labelled(_dealt(count, strata, weights, members, seed, ranks), range(count))
+    elif _are_pairs(folds := folds if hasattr(folds, "shape") else list(folds)):
+        made = [_paired(name, index, pair, rows) for index, pair in enumerate(folds)]
+    else:
+        made = _labelled(*_codes(name, folds, rows, ranks))
+    if len(set(counts := ranks.gather(len(made)))) > 1:
+        raise ValueError(f"{name} gives the ranks {counts} folds; give each the same number.")
+    if not made:
+        raise ValueError(f"{shown} holds no fold; pass at least one (train, test) pair.")
+    for place, fold in enumerate(made):
+        train, test = fold.split(weights)
+        if not ranks.sum(torch.stack([train.sum(), test.sum()])).all():
+            raise ValueError(
+                f"{shown} leaves fold {fold.name!r} no rows to train on or none to score; use at "
+                "least 2 folds, each with a row of positive weight."
+            )
+        where = f"fold {fold.name!r} of {name}"
+        if (unseen := _unseen_classes(where, loss, train, test, ranks, classes)) is not None:
+            trained = np.repeat(np.arange(rows), fold.multiplicities(rows)[0])
+            made[place] = Fold(fold.name, trained, fold.test[~unseen[fold.test]])
+        if members is not None:
+            _require_whole_groups(where, fold, members, ranks)
+    return made
+
+
+def _strata(loss: losses.Loss) -> np.ndarray | None:
+    """Each row's class, or its event."""
+    if not isinstance(loss, losses.Logistic | losses.Multinomial | losses.Cox):
+        return None
+    targets = loss.targets
+    return (targets[-1].round() if len(targets) <= 2 else targets.argmax(0)).long().cpu().numpy()
+
+
+def _split(splitter: Any, closure: HeadLoss, strata: np.ndarray | None, groups: Any) -> list[Any]:
+    X, y = closure.X, closure.y.cpu().double().numpy() if strata is None else strata
+    viewable = isinstance(X, Tensor) and X.is_cpu and X.layout == torch.strided
+    # scikit-learn's splitters read only the number of rows, which is not worth a copy.
+    rows = X.numpy() if viewable and X.dtype != torch.bfloat16 else np.empty((len(y), 0))
+    return list(splitter.split(rows, y, groups))
+
+
+def _are_pairs(folds: Any) -> bool:
+    if hasattr(folds, "shape"):
+        return len(folds.shape) == 3
+    return bool(folds) and all(
+        isinstance(pair, list | tuple) and len(pair) == 2 and np.ndim(_on_host(pair[0])) > 0
+        for pair in folds
+    )
+
+
+def _on_host(data: Any) -> Any:
+    return data.detach().cpu().numpy() if isinstance(data, Tensor) else data
+
+
+def _paired(name: str, index: int, pair: Any, rows: int) -> Fold:
+    parts = []
+    for given in pair:
+        part = np.asarray(_on_host(given))
+        if part.dtype == bool and part.shape == (rows,):
+            part = part.nonzero()[0]
+        whole = part.ndim == 1 and (part.dtype.kind in "iu" or not len(part))
+        if not whole or ((part < 0) | (part >= rows)).any():
+            raise ValueError(
+                f"fold {index} of {name} holds {given!r:.60}; give row indices from 0 to "
+                f"{rows - 1}, or a mask of {rows} rows."
+            )
+        parts.append(part.astype(np.int64))
+    if len(both := np.intersect1d(parts[0], parts[1])):
+        raise ValueError(
+            f"fold {index} of {name} both trains on row {both[0]} and holds it out; keep its "
+            "train and test rows apart."
+        )
+    return Fold(index, *parts)
+
+
+def _labelled(codes: np.ndarray, names: Iterable[Any]) -> list[Fold]:
+    return [Fold(name, None, (codes == code).nonzero()[0]) for code, name in enumerate(names)]
+
+
+def _codes(name: str, labels: Any, rows: int, ranks: Ranks) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the sorted distinct labels of all ranks, and those labels."""
+    checks.require_unmasked(name, labels)
+    if not isinstance(labels, list | tuple):
+        array = np.asarray(_on_host(labels))
+        if array.shape[1:] not in ((), (1,)):
+            raise ValueError(f"{name} has shape {array.shape}; give one label for each row.")
+        labels = array.reshape(-1).tolist()
+    if len(labels) != rows:
+        raise ValueError(f"{name} has {len(labels)} labels; give one for each of the {rows} rows.")
+    keys = [_key(name, row, label) for row, label in enumerate(labels)]
+    distinct = sorted(_union(set(keys), ranks), key=lambda key: (isinstance(key, str), key))
+    places = {key: place for place, key in enumerate(distinct)}
+    return np.array([places[key] for key in keys], dtype=np.int64), distinct
+
+
+def _key(name: str, row: int, label: Any) -> float | str:
+    """A number or a text that stands for `label`, so that any labels can be sorted and sent."""
+    if isinstance(label, np.generic | Tensor):
+        label = label.item()
+    if isinstance(label, str):
+        return label
+    if label is None or str(label) in ("nan", "NaT", "<NA>"):
+        raise ValueError(f"{name}[{row}] is {label}; give every row a label.")
+    return label if isinstance(label, int | float) else str(label)
+
+
+def _union(keys: set[Any], ranks: Ranks) -> set[Any]:
+    if ranks.size == 1:
+        return keys
+    own = list(json.dumps(list(keys)).encode() + b"\n")
+    sizes = ranks.gather(len(own))
+    padded = [0] * sum(sizes[: ranks.rank]) + own + [0] * sum(sizes[ranks.rank + 1 :])
+    text = bytes(ranks.sum(torch.tensor(padded, device=ranks.device)).tolist())
+    return {key for line in text.splitlines() for key in json.loads(line)}
+
+
+def _total(values: np.ndarray, ranks: Ranks) -> np.ndarray:
+    return ranks.sum(torch.from_numpy(values).long().to(ranks.device)).cpu().numpy()
+
+
+def _dealt(
+    count: int,
+    strata: np.ndarray | None,
+    weights: Tensor,
+    members: tuple[np.ndarray, list[Any]] | None,
+    seed: int,
+    ranks: Ranks,
+) -> np.ndarray:
+    """Each row's fold. Shuffled rows or groups are dealt out in order of their stratum, which gives
+    each fold its share of every class."""
+    counted = (weights > 0).cpu().numpy()
+    totals, sizes = counted * (0 if strata is None else strata), counted.astype(np.int64)
+    if members is None:
+        # Each rank deals on where the one before it stopped.
+        first = sum(ranks.gather(int(counted.sum()))[: ranks.rank])
+    else:
+        first, (codes, names) = 0, members
+        totals, sizes = (_total(np.bincount(codes, x, len(names)), ranks) for x in (totals, sizes))
+    order = np.random.default_rng(seed).permutation(len(sizes))
+    means = np.where(sizes > 0, totals / sizes.clip(1), np.inf)
+    labels = np.empty_like(order)
+    labels[order[means[order].argsort(kind="stable")]] = (first + np.arange(len(order))) % count
+    return labels if members is None else labels[members[0]]
+
+
+def _require_whole_groups(
+    where: str, fold: Fold, members: tuple[np.ndarray, list[Any]], ranks: Ranks
+) -> None:
+    codes, names = members
+    sides = [np.bincount(codes, side, len(names)) for side in fold.multiplicities(len(codes))]
+    for group in np.flatnonzero(_total(np.stack(sides), ranks).all(0)):
+        raise ValueError(
+            f"{where} both trains on and holds out rows of group {names[group]!r}; pass a number "
+            "of folds or a grouped splitter such as GroupKFold, or leave groups out."
+        )
+
+
+def _unseen_classes(
+    where: str,
+    loss: losses.Loss,
+    train: Tensor,
+    test: Tensor,
+    ranks: Ranks,
+    classes: Sequence[Any] | None,
+) -> np.ndarray | None:
+    """Marks the rows of held-out classes that the fold never trains on, whose loss would be
+    arbitrarily large. None if there are none."""
+    if isinstance(loss, losses.Logistic):
+        outcomes = torch.stack([loss.targets < 1, loss.targets > 0], 1).flatten(0, 1)
+        needed = len(loss.targets) + 1
+    elif isinstance(loss, losses.Multinomial):
+        outcomes, needed = loss.targets > 0, 2
+    elif isinstance(loss, losses.Cox):
+        outcomes, needed = loss.targets[1:] > 0, 1
+    else:
+        return None
+    seen, held = (ranks.sum((outcomes & (side > 0)).sum(1)) > 0 for side in (train, test))
+    unseen = held & ~seen
+    if not unseen.any() and seen.sum() >= needed:
+        return None
+    index = int((unseen if unseen.any() else ~seen).nonzero()[0])
+    if isinstance(loss, losses.Cox):
+        what = "event"
+    elif loss.elementwise and len(seen) > 2:
+        what = f"row of class {index % 2} in output {index // 2}"
+    else:
+        what = f"row of class {index if classes is None else classes[index]!r}"
+    lack = f"{where} has no {what} to train on, since it is too rare for these folds"
+    if seen.sum() < needed:
+        raise ValueError(f"{lack}; use other folds, or choose the size by a criterion.")
+    warnings.warn(f"{lack}, so such rows are not scored; merge or drop that class.", stacklevel=4)
+    return outcomes[unseen].any(0).cpu().numpy()

@@ -1,0 +1,166 @@
+"""The likelihood behind a loss: declared by a `HeadLoss`, or found by probing a closure.
+
+Let the rows have weights w that sum to 1, and the loss slopes s and curvatures h in their outputs.
+A useless weight lowers twice the mean loss by c times a chi-squared variable (Rao and Scott), with
+
+    c = sum(w^2 s^2) / sum(w h) = dispersion / effective rows,
+    effective rows = sum(w s^2) / sum(w^2 s^2),    dispersion = sum(w s^2) / sum(w h).
+
+The effective rows are n for equal weights, about n for exposures and inverse variances, and Kish's
+1 / sum(w^2) for survey weights, so nobody has to say which kind the weights are. A row that stands
+for m repeated ones has w^2 / m in place of w^2.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from .._head.head_loss import HeadLoss, problem_of, row_weights
+from .._head.losses import Poisson
+from .._optimizer.series import Series, Snapshot
+from .criteria import Noise, Scale
+
+# Counts are clearly overdispersed above this dispersion, the usual rule of thumb, if it also lies
+# this many standard errors above 1.
+_OVERDISPERSED, _STANDARD_ERRORS = 1.5, 4
+# The relative error of one evaluation of a loss, in units of its dtype's eps.
+_LOSS_ULPS = 8
+# Weights are balanced if their sum is below this share of their size: a refit's accuracy.
+_BALANCED = 1e-3
+
+
+class HeadLikelihood:
+    """The likelihood that a `HeadLoss` stands for. The ridge is no part of it.
+
+    `counts` (n,) says how many repeated rows each row stands for; by default, one.
+    """
+
+    def __init__(
+        self, series: Series, closure: HeadLoss, likelihood: str | None, counts: Tensor | None
+    ) -> None:
+        self._ranks = ranks = series.ranks
+        self._problem = problem = problem_of(closure, ranks)
+        loss, self._weights = problem.loss, row_weights(closure, ranks)
+        counted = self._weights > 0
+        self._counts = (counted if counts is None else counts * counted).to(self._weights)
+        self.rows = float(ranks.sum(self._counts.sum()))
+        self._unequal = ranks.any(not torch.allclose(self._weights * self.rows, self._counts))
+        kind = likelihood or loss.likelihood
+        if likelihood is None and kind == "nll" and counts is None and ranks.any(loss.averaged()):
+            kind = "quasi"
+        #: None for a loss function of the user's, unless `likelihood` says.
+        self.kind = kind
+        self._assumed = likelihood is None and kind == "nll" and isinstance(loss, Poisson)
+        budgeted = any(param is problem.weight for param in series.budget.params)
+        self.class_axes = {problem.weight: 0} if loss.relative_outputs and budgeted else {}
+        self._least = float(ranks.sum(loss.least()))
+        null_loss, rounding = self._exact_fit(max(series.budget.layout.eps, loss.eps))
+        terms = problem.outputs if loss.elementwise else 1
+        self.scale = Scale(kind or "nll", self.rows, terms, null_loss, rounding)
+
+    def _exact_fit(self, eps: float) -> tuple[float, float]:
+        """The loss of the null model, and what rounding leaves of an exact fit's."""
+        loss, offset, total = self._problem.loss, self._problem.offset, self._ranks.sum
+        if loss.likelihood == "gamma":
+            return 1.0, _LOSS_ULPS * loss.eps * (1 + abs(self._least))
+        if loss.likelihood not in ("squared", "quasi"):
+            return 0.0, 0.0
+        weights = self._weights / self._problem.outputs
+        targets = loss.targets if offset is None else loss.targets - offset
+        centred = targets - total((targets * self._weights).sum(1, keepdim=True))
+        spread, size = (total((y.square() * weights).sum()) for y in (centred, loss.targets))
+        return float(spread), _rounding(float(size), eps)
+
+    @torch.no_grad()
+    def data_loss(self, objective: float) -> float:
+        """The part of the present `objective` that a perfect fit would remove."""
+        problem = self._problem
+        squares = float(problem.weight.to(problem.dtype).square().sum()) if problem.l2 else 0.0
+        return objective - problem.l2 / 2 * squares - self._least
+
+    @torch.no_grad()
+    def noise(self, objective: float, freedom: int) -> Noise | None:
+        """Of the present fit, with its degrees of `freedom`. None if the textbook's n serves."""
+        if not (self._unequal or self._assumed or self.kind == "quasi"):
+            return None
+        problem, total, terms = self._problem, self._ranks.sum, self.scale.terms
+        tiny = torch.finfo(self._weights.dtype).tiny
+        weights, counts = self._weights.clamp_min(tiny), self._counts.clamp_min(tiny)
+        predictor = problem.predictor()
+        squares = problem.loss.derivatives(predictor)[1].to(weights).square().sum(0)
+        curvatures = problem.loss.information(predictor, total).to(weights).sum(0)
+        curvature = total(curvatures.sum()).clamp_min(tiny)
+        # A fit bends toward its heavy rows and hides their noise. For columns in general position
+        # a row's leverage follows from its share of the curvature; equal rows get n / (n - k).
+        fitted = freedom / problem.outputs + (problem.bias is not None)
+        inflation = (
+            1 + fitted * self.rows / max(self.rows - fitted, 1) * curvatures / curvature / counts
+        )
+        squares = squares * inflation
+        sums = [
+            squares / weights,
+            squares * inflation / weights,
+            squares * inflation / counts,
+            # A Poisson count's squared residual has the variance mean + 2 mean^2.
+            (curvatures * weights / terms + 2 * curvatures.square()) / counts,
+        ]
+        spread, first, second, variance = (total(torch.stack(sums).sum(1)) / curvature).tolist()
+        rows = first / second if self._unequal and second > 0 else self.rows
+        dispersion, error = terms * spread, (variance / float(curvature)) ** 0.5
+        refuted = dispersion > max(_OVERDISPERSED, 1 + _STANDARD_ERRORS * error)
+        # A change of the loss within its rounding error must not look like evidence.
+        resolution = self.scale.floor + _LOSS_ULPS * problem.loss.eps * abs(objective)
+        dispersion = max(dispersion, 2 * rows * terms * resolution)
+        return Noise(rows, dispersion, self._assumed and refuted)
+
+
+def _rounding(mean_square: float, eps: float) -> float:
+    # In half precision the rounding of the weights is noise like any other.
+    return (2 * min(eps, torch.finfo(torch.float32).eps)) ** 2 * mean_square
+
+
+def probed_scale(
+    series: Series, fit: Snapshot, likelihood: str | None, rows: float | None
+) -> Scale:
+    """The scale of an unnamed loss: "squared" if it is a parabola from zero through the fit."""
+    (a, b, c, d), eps = series.losses_along(fit, (0.0, 1.0, 2.0, 3.0))
+    quadratic = abs(d - 3 * c + 3 * b - a) <= min(100 * eps, 0.05) * (abs(a) + abs(d))
+    biases = fit.values * (series.budget.unit_of[fit.coords] < 0)
+    null_loss = min(abs(a), abs(_loss_at(series, fit, biases)[0]))
+    likelihood = likelihood or ("squared" if quadratic else "nll")
+    rounding = _rounding(abs(a), max(eps, series.budget.layout.eps))
+    return Scale(likelihood, rows, 1, null_loss, rounding)
+
+
+def probed_class_axes(series: Series, fit: Snapshot) -> dict[Tensor, int]:
+    """The matrices that feed a softmax, each with the axis of its classes.
+
+    Adding one number to all classes of a feature leaves such a loss as it is. A ridge would notice,
+    but it makes those weights sum to zero, which tells as much.
+    """
+    layout, axes = series.budget.layout, {}
+    flat, masks = layout.spread(fit.coords, fit.values), layout.masks(fit.coords)
+    for param in series.budget.params:
+        for axis in (0, 1) if param.ndim == 2 and min(param.shape) > 1 else ():
+            weights = flat[layout.span(param)].view(param.shape)
+            weights = weights * masks[param].all(axis, keepdim=True)
+            sizes = weights.abs().sum(axis, keepdim=True)
+            if not sizes.any():
+                continue
+            shifted = flat.clone()
+            shifted[layout.span(param)].view(param.shape).add_(sizes)
+            loss, eps = _loss_at(series, fit, fit.values)
+            change = abs(_loss_at(series, fit, shifted[fit.coords])[0] - loss)
+            balanced = (weights.sum(axis, keepdim=True).abs() <= _BALANCED * sizes).all()
+            if balanced or change <= min(100 * eps, 0.01) * abs(loss):
+                axes[param] = axis
+                break
+    return axes
+
+
+def _loss_at(series: Series, fit: Snapshot, values: Tensor) -> tuple[float, float]:
+    (loss,), eps = series.losses_along(dataclasses.replace(fit, values=values), (1.0,))
+    return loss, eps
