@@ -2,92 +2,119 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_PRODUCTS = {
-    torch.matmul, torch.mm, torch.mv, torch.sparse.mm,
-    Tensor.matmul, Tensor.__matmul__, Tensor.mm, Tensor.mv,
-}  # fmt: skip
+from .._support.modes import map_tensors
+from .forms import CASTS, FORMS, Elementwise
+from .products import Product, Term, Weights
+
+#: Calls that ask about a tensor without reading its entries.
+_QUERIES = {Tensor.size, Tensor.dim, Tensor.__len__} | {
+    getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")
+}
+# Gathering a larger share of the columns costs more than the whole product.
+_NARROW_SHARE = 1 / 8
 
 
 @dataclass
-class Product:
-    """One `features @ operand.T + bias`, where the operand is a view of all of `weight`."""
+class _Pending:
+    """A tensor that the closure holds, and that may yet turn out to be a product."""
 
-    weight: Tensor
-    features: Tensor
-    #: (k, p), or (p,) if the result has no output dimension.
-    operand: Tensor
-    bias: Tensor | None
-    #: Is the weight stored as (p, k)?
-    transposed: bool
-
-    @property
-    def outputs(self) -> int:
-        return self.weight.numel() // self.features.shape[-1]
-
-    def rows(self) -> Tensor:
-        """The features as a matrix, outside the graph."""
-        features = self.features.detach()
-        return features if features.ndim == 2 else features.reshape(-1, features.shape[-1])
+    held: Tensor
+    #: None once the tensor was put to another use.
+    term: Term | None
+    #: Gives the entries. `held` lacks them if they were put off, or if a handler replaced them.
+    value: Callable[[], Tensor]
 
 
 class Interceptor(TorchFunctionMode):
     """Hands every product with one of `weights` to `handle`."""
 
+    #: May `X * w` be put off, in the hope that it is only summed and so never needed?
+    lazy = False
+
     def __init__(self, weights: list[Tensor]) -> None:
         super().__init__()
-        self._weights = {id(weight) for weight in weights}
+        self._params, self._weights = weights, Weights(weights)
+        self._pending: dict[int, _Pending] = {}
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
         raise NotImplementedError
 
+    def __exit__(self, *error: Any) -> None:
+        self._weights, self._pending = Weights(self._params), {}
+        super().__exit__(*error)
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if (func is F.linear or func in _PRODUCTS) and len(args) > 1 and kwargs.keys() <= {"bias"}:
-            bias = args[2] if len(args) > 2 else kwargs.get("bias")
-            product = self._match(args[0], args[1], bias, outputs_first=func is F.linear)
+        kwargs, found = kwargs or {}, None
+        if self._pending and func not in _QUERIES:
+            found, args, kwargs = self._continued(func, args, kwargs)
+        if found is None and func in FORMS:
+            found = _attempt(FORMS[func], self._weights, *args, **kwargs)
+        if found is None:
+            result = func(*args, **kwargs)
+            if func in CASTS and self._weights.behind(args[0]) is not None:
+                self._weights.add_cast(args[0], result)
+            return result
+
+        def ordinary() -> Tensor:
+            return func(*map_tensors(self._value, args), **kwargs)
+
+        if isinstance(found, Product):
+            return self.handle(found, ordinary)
+        return self._hold(found, ordinary)
+
+    def _continued(self, func: Any, args: Any, kwargs: Any) -> tuple[Any, Any, Any]:
+        """What the call makes of a pending tensor; or None, and arguments without any."""
+        for place, arg in enumerate(args[:2]):
+            pending = self._pending.get(id(arg))
+            if pending is not None and pending.term is not None:
+                found = _attempt(pending.term.then, func, args, kwargs, place)
+                if found is not None:
+                    return found, args, kwargs
+        return None, map_tensors(self._resolved, args), map_tensors(self._resolved, kwargs)
+
+    def _hold(self, term: Term, ordinary: Callable[[], Tensor]) -> Tensor:
+        if self.lazy and isinstance(term, Elementwise) and torch.is_grad_enabled():
+            # Code that we cannot watch finds NaN here, and so fails the check by ordinary calls.
+            dtype = torch.result_type(term.left, term.right)
+            held = term.left.new_full((), math.nan, dtype=dtype).expand(term.shape)
+            pending = _Pending(held, term, functools.cache(torch.enable_grad()(ordinary)))
+        else:
+            held = ordinary()
+            pending = _Pending(held, term, lambda: held)
+        self._pending[id(held)] = pending
+        return held
+
+    def _value(self, tensor: Tensor) -> Tensor:
+        pending = self._pending.get(id(tensor))
+        return tensor if pending is None else pending.value()
+
+    def _resolved(self, tensor: Tensor) -> Tensor:
+        pending = self._pending.get(id(tensor))
+        if pending is not None and pending.term is not None:
+            product, pending.term = pending.term.product(), None
             if product is not None:
-                return self.handle(product, lambda: func(*args, **kwargs))
-        return func(*args, **kwargs)
-
-    def _match(self, features: Any, operand: Any, bias: Any, outputs_first: bool) -> Product | None:
-        if type(features) not in (Tensor, torch.nn.Parameter) or not isinstance(operand, Tensor):
-            return None
-        weight = operand if id(operand) in self._weights else operand._base
-        if weight is None or id(weight) not in self._weights or operand.numel() != weight.numel():
-            return None
-        if operand.ndim not in (1, 2) or not features.ndim or not features.numel():
-            return None
-        if features.is_nested or 0 in operand.stride() or _transformed(features):
-            return None
-        if operand.ndim == 2 and not outputs_first:
-            operand = operand.T
-        width = operand.shape[-1]
-        if features.shape[-1] != width:
-            return None
-        if width == weight.numel():
-            fits = width in weight.shape or weight.is_contiguous()
-            return Product(weight, features, operand, bias, False) if fits else None
-        for transposed, view in ((False, operand), (True, operand.T)):
-            if view.shape == weight.shape and view.stride() == weight.stride():
-                return Product(weight, features, operand, bias, transposed)
-        return None
+                with torch.set_grad_enabled(tensor.requires_grad):
+                    result = self.handle(product, lambda: tensor)
+                pending.value = lambda: result
+        return self._value(tensor)
 
 
-def _transformed(tensor: Tensor) -> bool:
-    """Is it a stand-in from `torch.vmap` or the like, which is void outside that call?"""
-    try:
-        return tensor.layout == torch.strided and not tensor.data_ptr()
-    except RuntimeError:
-        return True
+def _attempt(match: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """None for arguments that the form does not foresee. If they are wrong, torch will say so."""
+    with contextlib.suppress(AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+        return match(*args, **kwargs)
+    return None
 
 
 class Observer(Interceptor):
@@ -98,25 +125,41 @@ class Observer(Interceptor):
         self.first: Product | None = None
         #: All input rows, while they can be had without a copy.
         self.features: Tensor | None = None
-        self.entries = 0
-        #: Were all products with one weight, laid out in one way?
+        #: The size of all inputs, and of those that are not sparse.
+        self.entries = self.dense_entries = 0
+        #: Were all products with one weight, laid out in one way, and of data alone?
         self.uniform = True
         self.dtype = torch.float64
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
-        result = ordinary()
-        self.entries += product.features.numel()
+        result, features = ordinary(), product.features()
+        self.uniform = self.uniform and not _depends(features, product.weight)
+        rows = replace(product, features=features.detach).rows()
+        self.entries += product.count * product.width
+        self.dense_entries += product.count * product.width * (not product.sparse)
         if self.first is None:
-            self.first, self.features, self.dtype = product, product.rows(), result.dtype
-            product.features, product.operand = self.features, product.operand.detach()
+            # Without the call's own tensors, which hold its graph.
+            self.first = replace(product, features=rows.detach, arrange=Tensor.detach)
+            self.features, self.dtype = rows, result.dtype
         else:
             first = self.first
             self.uniform &= product.weight is first.weight and product.outputs == first.outputs
             self.uniform &= product.transposed == first.transposed
-            self.features = (
-                None if self.features is None else _extend(self.features, product.rows())
-            )
+            self.features = None if self.features is None else _extend(self.features, rows)
         return result
+
+
+def _depends(tensor: Tensor, weight: Tensor) -> bool:
+    """Was the tensor computed from the weight, as in `w @ S @ w`?"""
+    waiting, seen = [tensor.grad_fn], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            if getattr(node, "variable", None) is weight:
+                return True
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False
 
 
 def _extend(rows: Tensor, more: Tensor) -> Tensor | None:
@@ -151,6 +194,8 @@ class Narrower(Interceptor):
     and the live gradients are exact as long as the other weights are zero.
     """
 
+    lazy = True
+
     def __init__(self, live: dict[Tensor, Tensor]) -> None:
         """`live` maps each weight to a mask of its live entries."""
         super().__init__(list(live))
@@ -158,22 +203,19 @@ class Narrower(Interceptor):
         self._columns: dict[tuple[int, bool, int], Tensor] = {}
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
-        features, width = product.features, product.features.shape[-1]
-        key = (id(product.weight), product.transposed, width)
+        key = (id(product.weight), product.transposed, product.width)
         if key not in self._columns:
-            mask = self._live[product.weight]
-            mask = mask.T if product.transposed else mask.reshape(-1, width)
-            self._columns[key] = mask.any(0).nonzero()[:, 0]
+            self._columns[key] = product.matrix(self._live[product.weight]).any(0).nonzero()[:, 0]
         columns = self._columns[key]
-        if features.layout != torch.strided or not 0 < len(columns) <= width // 8:
+        if product.sparse or not 0 < len(columns) <= product.width * _NARROW_SHARE:
             return ordinary()
-        gathered = features.gather(-1, columns.expand(*features.shape[:-1], -1))
-        result = F.linear(gathered, product.operand.index_select(-1, columns))
-        return result if product.bias is None else result + product.bias.to(result.dtype)
+        return product.arrange(product.compute(columns))
 
 
 class Substitute(Interceptor):
     """Puts the columns of a (k, n) `predictor` in place of the products, in their order."""
+
+    lazy = True
 
     def __init__(self, weight: Tensor, predictor: Tensor, dtype: torch.dtype) -> None:
         super().__init__([weight])
@@ -189,14 +231,13 @@ class Substitute(Interceptor):
         return self._used == self._predictor.shape[1]
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
-        shape = product.features.shape[:-1]
-        first, self._used = self._used, self._used + shape.numel()
+        first, self._used = self._used, self._used + product.count
         if self._used > self._predictor.shape[1]:
             return ordinary()
         part = self._predictor[:, first : self._used].T
-        result = part.to(self._dtype, memory_format=torch.contiguous_format, copy=True)
-        result = result.view(shape + product.operand.shape[:-1])
-        return result if product.bias is None else result + product.bias
+        return product.arrange(
+            part.to(self._dtype, memory_format=torch.contiguous_format, copy=True)
+        )
 
 
 class NonFiniteFinder(Interceptor):

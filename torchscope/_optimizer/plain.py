@@ -85,7 +85,7 @@ class ClosureSource(Source):
     def _describe(self, reading: Reading) -> list[HeadProblem]:
         ranks = self.caller.ranks
         self._seen = ranks.all(self._observer.first is not None)
-        self._narrow = ranks.all(self._observer.entries >= _WORTH_NARROWING)
+        self._narrow = ranks.all(self._observer.dense_entries >= _WORTH_NARROWING)
         return recognise(self.caller, self._observer)
 
     def _closure_objective(self, flat: Tensor, reading: Reading) -> ClosureObjective:

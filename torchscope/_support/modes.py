@@ -1,0 +1,62 @@
+"""Autograd inside `torch.inference_mode`, and a helper for the modes that watch torch's calls."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """The arguments of a torch call, with `function` applied to each tensor among them."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)(map_tensors(function, item) for item in value)
+    if type(value) is dict:
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    return value
+
+
+@contextlib.contextmanager
+def outside_inference_mode(params: Iterable[Tensor] = ()) -> Iterator[None]:
+    """Turn a surrounding `inference_mode` into `no_grad`, and do nothing without one.
+
+    Autograd refuses tensors that were made in that mode, so inside it is given ordinary ones on
+    the same memory. Such `params` become ordinary for good, since they have to hold gradients.
+    """
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        for param in params:
+            if param.is_inference():
+                twin = _ordinary(param).requires_grad_(param.requires_grad)
+                if isinstance(param, nn.Parameter):
+                    twin = nn.Parameter(twin, param.requires_grad)
+                vars(twin).update(vars(param))
+                torch.utils.swap_tensors(param, twin)
+        # The compiler would trace the mode.
+        with torch.compiler.set_stance("force_eager"), _OrdinaryTensors():
+            yield
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not torch.is_inference_mode_enabled():
+            args, kwargs = map_tensors(_ordinary, (args, kwargs))
+        return func(*args, **(kwargs or {}))
+
+
+def _ordinary(tensor: Tensor) -> Tensor:
+    if not tensor.is_inference():
+        return tensor
+    if tensor.layout != torch.strided:
+        return tensor.detach().clone()
+    storage, offset = tensor.untyped_storage(), tensor.storage_offset()
+    twin = torch.empty(0, dtype=tensor.dtype, device=tensor.device)
+    return twin.set_(storage, offset, tensor.shape, tensor.stride())
