@@ -46,16 +46,23 @@ class Caller:
         self.layout.write(self.layout.spread(point.coords, point.values))
 
     def local(
-        self, mode: Interceptor | None = None, leaf: Tensor | None = None, clear: bool = True
+        self,
+        mode: Interceptor | None = None,
+        leaf: Tensor | None = None,
+        clear: bool = True,
+        synchronised: bool = False,
     ) -> Tensor:
-        """This rank's loss at the present parameters, which leaves its gradients in `.grad`."""
+        """This rank's loss at the present parameters, which leaves its gradients in `.grad`.
+
+        Only if `synchronised` does DistributedDataParallel average them, as it usually would.
+        """
         if clear:
             self.layout.clear_gradients()
         leaves = self.layout.params if leaf is None else [leaf, *self.layout.params]
         before = [(tensor.grad, _version(tensor.grad)) for tensor in leaves]
         self.calls += 1
         with torch.enable_grad():
-            with self._surroundings(mode):
+            with self._surroundings(mode, synchronised):
                 loss = self._scalar(self.closure())
             if loss.requires_grad:
                 withdraw_provisional(self.layout.params)
@@ -118,12 +125,12 @@ class Caller:
         return loss.reshape(()) if loss.ndim else loss
 
     @contextlib.contextmanager
-    def _surroundings(self, mode: Interceptor | None) -> Iterator[None]:
+    def _surroundings(self, mode: Interceptor | None, synchronised: bool) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             if self.autocast is not None:
                 stack.enter_context(torch.autocast(self.layout.device.type, self.autocast))
             if several_processes():
-                stack.enter_context(self._local_gradients())
+                stack.enter_context(self._local_gradients(synchronised))
             if mode is not None:
                 # The compiler would trace the mode and recompile for every support.
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
@@ -131,7 +138,7 @@ class Caller:
             yield
 
     @contextlib.contextmanager
-    def _local_gradients(self) -> Iterator[None]:
+    def _local_gradients(self, synchronised: bool) -> Iterator[None]:
         """Put DistributedDataParallel modules under `no_sync` for one call.
 
         We average the loss together with the few gradients that matter, and a rank whose closure
@@ -149,7 +156,13 @@ class Caller:
                         "None, so the ranks would disagree and hang; pass "
                         "process_group=torch.distributed.group.WORLD."
                     )
+                if synchronised:
+                    return
                 stack.enter_context(module.no_sync())
+                if module.static_graph:
+                    # Its first backward would reduce the gradients even under `no_sync`.
+                    module.static_graph = False
+                    stack.callback(setattr, module, "static_graph", True)
 
             stack.enter_context(nn.modules.module.register_module_forward_pre_hook(visit))
             stack.enter_context(warnings.catch_warnings())

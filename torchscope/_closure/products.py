@@ -51,7 +51,7 @@ class Product:
         return entries.reshape(-1, self.width)
 
     def compute(self, columns: Tensor | None = None) -> Tensor:
-        """The (n, k) outputs without a bias, inside the graph; of dense `columns` alone if given."""
+        """The (n, k) outputs without a bias, inside the graph. Dense features take `columns`."""
         features, weight = self.features(), self.matrix(self.weight)
         if columns is not None:
             features = features.gather(-1, columns.expand(*features.shape[:-1], -1))
