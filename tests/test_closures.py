@@ -195,6 +195,7 @@ def poisoned():
         (lambda head: head(X).sum().backward(), "return loss"),
         (lambda head: {"loss": head(X).sum()}, "return the loss"),
         (lambda head: F.mse_loss(head(F.dropout(X))[:, 0], y), r"eval\(\)"),
+        (lambda head: (F.dropout(X) @ head.weight[0] - y).square().mean(), "different gradients"),
         (lambda head: F.mse_loss(head(X)[:, 0], y + torch.tensor(np.random.randn(40))), "noise"),
     ],
 )
@@ -335,10 +336,31 @@ def test_a_change_in_a_column_of_small_units_is_noticed(kind):
 
 
 def test_a_flat_start_names_the_remedy():
-    head, data = linear(8, bias=False), torch.tensor(X)
+    head, data = linear(8, bias=False), X
 
     def closure():
         return F.mse_loss(head(data)[:, 0].relu(), data[:, 1].relu())
 
     with pytest.warns(UserWarning, match="start='weights'"):
         SpliceOptimizer(head, 1).step(closure)
+
+
+def test_abs_for_non_negativity_names_bounds():
+    head = linear(8)
+    with pytest.warns(UserWarning, match=r"bounds=\(0, None\)|loss scaling") as caught:
+        solved(head, lambda: F.mse_loss(X @ head.weight[0].abs() + head.bias, y))
+    assert "bounds" in str(caught[0].message)
+
+
+def test_a_complex_parameter_is_refused_with_a_remedy_that_works():
+    with pytest.raises(TypeError, match=r"unit='row'.*view_as_complex"):
+        SpliceOptimizer(torch.zeros(4, dtype=torch.cdouble, requires_grad=True), 1)
+    pairs = torch.zeros(4, 2, dtype=X.dtype, requires_grad=True)
+    data = torch.complex(X[:, :4], X[:, 4:])
+
+    def closure():
+        errors = data @ torch.view_as_complex(pairs) - (1 + 2j) * data[:, 2]
+        return torch.view_as_real(errors).square().mean()
+
+    assert solved(pairs, closure, 1, unit="row").support.tolist() == [2]
+    assert pairs[2].tolist() == approx([1, 2])

@@ -2,8 +2,10 @@
 
 import copy
 import datetime
+import functools
 import os
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -11,16 +13,24 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from pytest import approx
-from support import closure_for, correlated, flat, linear, problem_b
+from support import TORCH_LOSSES, closure_for, correlated, flat, linear, problem_b
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import fully_shard
 
 from torchscope import HeadLoss, SpliceOptimizer, cross_validate, datasets, sparsity_path
 
 
-def shard(group, *arrays, equal=False):
-    """This rank's rows. The shards are contiguous, and unequal unless `equal`."""
+def shard(group, *arrays, equal=False, cut=None):
+    """This rank's rows. The shards are contiguous, and unequal unless `equal`.
+
+    With `cut`, rank 0 has so many rows, the last rank the rest, and any between them none.
+    """
     if group is None:
         return arrays
-    edges = np.linspace(0, 1, dist.get_world_size() + 1) ** (1 if equal else 1.7) * len(arrays[0])
+    size, rows = dist.get_world_size(), len(arrays[0])
+    edges = np.linspace(0, 1, size + 1) ** (1 if equal else 1.7) * rows
+    if cut is not None:
+        edges = np.array([0, *[cut] * (size - 1), rows])
     first, last = edges.round().astype(int)[dist.get_rank() :][:2]
     return [array[first:last] for array in arrays]
 
@@ -30,9 +40,9 @@ def solved(head, closure, group, sparsity, **options):
     return result.support.tolist(), result.loss, flat(head).tolist()
 
 
-def head_loss(group, X, y, loss, sparsity, outputs=1, weights=None, **options):
+def head_loss(group, X, y, loss, sparsity, outputs=1, weights=None, cut=None, **options):
     head = linear(X.shape[1], outputs)
-    X, y, weights = shard(group, X, y, np.ones(len(X)) if weights is None else weights)
+    X, y, weights = shard(group, X, y, np.ones(len(X)) if weights is None else weights, cut=cut)
     closure = HeadLoss(head, X, y, loss, l2=1e-2, sample_weight=weights)
     return solved(head, closure, group, sparsity, **options)
 
@@ -59,14 +69,14 @@ def custom(group):
     return head_loss(group, *problem_b(), F.smooth_l1_loss, 3, bounds=(-1, 2))
 
 
-def closure_scenario(group, kind, loss, wrap=False):
+def closure_scenario(group, kind, loss, wrap=False, **ddp):
     X, y = correlated(2, 60, 12)
     head = model = linear(12)
     X, y = shard(group, torch.tensor(X), torch.tensor(y), equal=True)
     if not wrap:
         return solved(head, closure_for(kind, head, X, y, loss, 0.01), group, 3)
     if group is not None:
-        model = torch.nn.parallel.DistributedDataParallel(head, gradient_as_bucket_view=True)
+        model = torch.nn.parallel.DistributedDataParallel(head, gradient_as_bucket_view=True, **ddp)
 
     def closure():
         value = F.mse_loss(model(X)[:, 0], y) + (kind == "opaque") * head.weight.pow(4).sum()
@@ -74,6 +84,22 @@ def closure_scenario(group, kind, loss, wrap=False):
         return value
 
     return solved(model, closure, group, 3)
+
+
+def summed(group, kind, loss, cut, width=12):
+    """A closure that weights its shard by its rows, so that the shard may be empty."""
+    X, y = map(torch.tensor, correlated(3, 300, width))
+    X, y = shard(group, X, (y > 0).double() if loss == "logistic" else y, cut=cut)
+    head, size = linear(width), 1 if group is None else dist.get_world_size()
+
+    def closure():
+        weight = head.weight * 1 if kind == "opaque" else head.weight
+        value = TORCH_LOSSES[loss](F.linear(X, weight, head.bias)[:, 0], y, reduction="sum")
+        return value * size / 300 + 0.01 * weight.pow(4 if kind == "narrowed" else 2).sum()
+
+    result = SpliceOptimizer(head, 3, process_group=group).solve(closure)
+    assert result.structure == kind
+    return result.support.tolist(), result.loss, flat(head).tolist()
 
 
 def selection(group):
@@ -96,7 +122,104 @@ SCENARIOS = {
     "opaque": lambda group: closure_scenario(group, "opaque", "squared"),
     "ddp": lambda group: closure_scenario(group, "plain", "squared", wrap=True),
     "ddp with a penalty": lambda group: closure_scenario(group, "opaque", "squared", wrap=True),
+    "ddp, static graph": lambda group: closure_scenario(
+        group, "plain", "squared", wrap=True, static_graph=True
+    ),
+    "no rows first": lambda group: head_loss(group, *problem_b(), "squared", 3, cut=0),
+    "no rows last": lambda group: head_loss(group, *problem_b(), F.huber_loss, 3, cut=40),
+    "one row": lambda group: head_loss(group, *problem_b(), "huber", 3, cut=1),
+    "empty closure": lambda group: summed(group, "head", "logistic", 0),
+    "empty closure, any loss": lambda group: summed(group, "head", "huber", 300),
+    "empty opaque closure": lambda group: summed(group, "opaque", "squared", 0),
+    "one shard worth narrowing": lambda group: summed(group, "narrowed", "squared", 2, 1800),
 }
+
+
+def tall(group, cut, loss="squared", rows=10281, width=60, sparsity=50):
+    X, y, _ = datasets.make_linear(rows, width, sparsity, snr=20)
+    return head_loss(group, X, y > 0 if loss == "logistic" else y, loss, sparsity, cut=cut)
+
+
+def many_outputs(group, cut):
+    X, Y = correlated(4, 1500, 400, outputs=12, factors=1)
+    return head_loss(group, X, Y, "squared", 2, outputs=12, per="row", cut=cut)
+
+
+# A tiny shard lies below every size threshold, and these problems as a whole lie above them.
+LARGE = {
+    "nearly equal": lambda group: tall(group, 5140),
+    "tall": lambda group: tall(group, 3),
+    "tall, logistic": lambda group: tall(group, 10279, "logistic", sparsity=30),
+    "wide": lambda group: tall(group, 2, rows=900, width=5000, sparsity=8),
+    "wide, no rows": lambda group: tall(group, 900, "logistic", 900, 5000, 4),
+    "many outputs": lambda group: many_outputs(group, 5),
+}
+
+
+def differences(group):
+    """The error that each rank gets when rank 1 alone differs in some way."""
+    odd, (X, y) = dist.get_rank() == 1, shard(group, *map(torch.tensor, problem_b()))
+
+    def attempt(head=None, data=X, closure=None, prepare=None, sparsity=3, **options):
+        head = head or linear(8)
+        optimizer = SpliceOptimizer(head, sparsity, process_group=group, **options)
+        loss = HeadLoss(head, data, y, "squared") if closure is None else lambda: closure(head)
+        if prepare:
+            prepare(head, optimizer, loss)
+        before = flat(head)
+        with pytest.raises((ValueError, RuntimeError)) as error:
+            optimizer.solve(loss)
+        assert torch.equal(flat(head), before)
+        return str(error.value)
+
+    def load(head, optimizer, loss):
+        early = copy.deepcopy(optimizer.state_dict())
+        optimizer.step(loss)
+        if odd:
+            optimizer.load_state_dict(early)
+
+    def nudge(head, optimizer, loss):
+        optimizer.step(loss)
+        head.bias.data += odd
+
+    def spoil(head, optimizer, loss):
+        optimizer.param_groups[0]["sparsity"] = -1 if odd else 3
+
+    def mixed(head):
+        data = X.float() if odd else X
+        return F.mse_loss((data * head.weight).sum(1), y)
+
+    return {
+        "differ in seed": attempt(seed=int(odd)),
+        "differ in sparsity": attempt(sparsity=3 + odd),
+        "differ in unit": attempt(unit=[0, 1, 2, 3, 4, 5, 6, 7 - odd]),
+        "dtype of X": attempt(data=X.float() if odd else X),
+        "dtype of params": attempt(linear(8, dtype=torch.float32 if odd else X.dtype)),
+        "checkpoint": attempt(prepare=load),
+        "differ in the weights": attempt(prepare=nudge),
+        "differ in the features": attempt(closure=mixed),
+        "closure's loss": attempt(closure=lambda h: h(X).sum().to(torch.half if odd else X.dtype)),
+        "sparsity=-1|other rank": attempt(prepare=spoil),
+    }
+
+
+def refusals(group):
+    head, (X, y) = linear(8), shard(group, *map(torch.tensor, problem_b()))
+    replicated = torch.nn.parallel.DistributedDataParallel(head, static_graph=True)
+    with pytest.raises(ValueError, match="process_group=None"):
+        SpliceOptimizer(replicated, 3).step(HeadLoss(replicated, X, y, "squared"))
+    optimizer = SpliceOptimizer(replicated, 3, process_group=group)
+    folds = np.arange(len(X) + (dist.get_rank() == 1)) % 2
+    with pytest.raises((ValueError, RuntimeError), match=r"folds|other rank"):
+        cross_validate(optimizer, HeadLoss(head, X, y, "squared"), [2, 3], folds=folds)
+    with pytest.raises(TypeError, match="DTensor"):
+        SpliceOptimizer(fully_shard(linear(8, 4), mesh=DeviceMesh.from_group(group, "cpu")), 3)
+    # The module still averages its gradients for any other optimizer.
+    optimizer.solve(lambda: F.mse_loss(replicated(X)[:, 0], y))
+    for _ in range(2):
+        replicated.zero_grad()
+        replicated(X).sum().backward()
+    return head.bias.grad.item()
 
 
 def failures(group):
@@ -145,24 +268,42 @@ def worker(rank, size, folder):
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
     found = {name: run(dist.group.WORLD) for name, run in SCENARIOS.items()}
-    found |= {run.__name__: run(dist.group.WORLD) for run in (failures, clocks)}
+    found |= {
+        run.__name__: run(dist.group.WORLD) for run in (failures, clocks, differences, refusals)
+    }
+    if size == 2:
+        found |= {name: run(dist.group.WORLD) for name, run in LARGE.items()}
     (folder / f"{rank}.pkl").write_bytes(pickle.dumps(found))
     dist.barrier()
     crash(dist.group.WORLD)
     os._exit(0)
 
 
+@functools.cache
+def findings(size, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(worker, (size, folder), size)
+    return [pickle.loads((folder / f"{rank}.pkl").read_bytes()) for rank in range(size)]
+
+
 @pytest.fixture(scope="module", params=[2, 3])
 def ranks(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(worker, (request.param, folder), request.param)
-    return [pickle.loads((folder / f"{rank}.pkl").read_bytes()) for rank in range(request.param)]
+    return findings(request.param, tmp_path_factory)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_all_ranks_end_with_the_single_process_answer(ranks, name):
+    assert_single_process_answer(ranks, name)
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_shards_on_both_sides_of_the_size_thresholds(tmp_path_factory, name):
+    assert_single_process_answer(findings(2, tmp_path_factory), name)
+
+
+def assert_single_process_answer(ranks, name):
     assert all(found[name] == ranks[0][name] for found in ranks)
-    (support, loss, weights), expected = ranks[0][name], SCENARIOS[name](None)
+    (support, loss, weights), expected = ranks[0][name], (SCENARIOS | LARGE)[name](None)
     assert support == expected[0] and loss == approx(expected[1])
     assert weights == approx(expected[2], abs=1e-5)
 
@@ -172,6 +313,16 @@ def test_a_failing_rank_gives_the_others_an_error(ranks):
         for message, restored, support in found["failures"]:
             assert ("disk" if rank == 1 else "other rank(s)") in message
             assert restored and support == [1, 4, 6]
+
+
+def test_ranks_that_differ_are_told_how(ranks):
+    for found in ranks:
+        for expected, message in found["differences"].items():
+            assert re.search(expected, message)
+
+
+def test_a_static_graph_is_left_as_it_was(ranks):
+    assert [found["refusals"] for found in ranks] == approx([40 / len(ranks)] * len(ranks))
 
 
 def test_one_clock_stops_all_ranks(ranks):

@@ -86,6 +86,17 @@ def _bounds(value: Any) -> tuple[float | None, float | None] | None:
 
 def check_tensors(params: list[Tensor]) -> None:
     for param in params:
+        if hasattr(param, "device_mesh"):
+            raise TypeError(
+                "params holds a DTensor, as FSDP2's fully_shard and tensor parallelism make, but "
+                "the search needs all weights on every rank; leave this layer unsharded "
+                "(fully_shard's ignored_params), and pass process_group."
+            )
+        if param.is_complex():
+            raise TypeError(
+                f"params holds a complex tensor ({param.dtype}); for p complex weights pass a real "
+                "(p, 2) tensor with unit='row', and use torch.view_as_complex on it in the closure."
+            )
         if not param.is_floating_point() or param.layout != torch.strided:
             raise TypeError(
                 f"params holds a {param.layout} tensor of dtype {param.dtype}; pass dense, real "

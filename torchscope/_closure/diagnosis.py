@@ -72,11 +72,13 @@ def _differs(first: Tensor, second: Tensor, eps: float) -> bool:
 
 
 def warn_if_flat(caller: Caller, loss: float, gradient: Tensor) -> None:
-    if loss and caller.budget.size and not gradient.any():
+    budget = caller.budget
+    if loss and budget.size and gradient.count_nonzero() == gradient[budget.free].count_nonzero():
         warnings.warn(
             "the gradient is exactly zero at the starting weights, so the search has nothing to "
-            "rank by (a ReLU or a product of weights is flat at zero). Initialise the model and "
-            "pass start='weights'.",
+            "rank by (abs, a square, a ReLU or a product of weights is flat at zero). For "
+            "non-negative weights, use them as they are and pass bounds=(0, None). Otherwise "
+            "initialise the model and pass start='weights'.",
             stacklevel=2,
         )
 

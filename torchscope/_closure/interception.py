@@ -217,9 +217,13 @@ class Substitute(Interceptor):
 
     lazy = True
 
-    def __init__(self, weight: Tensor, predictor: Tensor, dtype: torch.dtype) -> None:
+    def __init__(
+        self, weight: Tensor, predictor: Tensor, dtype: torch.dtype, rows: int | None = None
+    ) -> None:
+        """The closure is expected to use the first `rows` columns; by default all."""
         super().__init__([weight])
         self._predictor, self._dtype = predictor, dtype
+        self._rows = predictor.shape[1] if rows is None else rows
         self._used = 0
 
     def __enter__(self) -> Substitute:
@@ -228,11 +232,11 @@ class Substitute(Interceptor):
 
     @property
     def complete(self) -> bool:
-        return self._used == self._predictor.shape[1]
+        return self._used == self._rows
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
         first, self._used = self._used, self._used + product.count
-        if self._used > self._predictor.shape[1]:
+        if self._used > self._rows:
             return ordinary()
         part = self._predictor[:, first : self._used].T
         return product.arrange(

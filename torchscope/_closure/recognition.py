@@ -34,19 +34,30 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
         first is not None
         and seen.uniform
         and [param.numel() for param in others] in ([], [first.outputs])
-        and (seen.features is not None or seen.entries <= _MAX_COPY)
+        and (seen.features is not None or seen.dense_entries <= _MAX_COPY)
     )
     if not agree(plausible) or first is None:
         return []
     features = seen.features
     if not agree(features is not None) or features is None:
         parts: list[Tensor] = []
-        caller.local(Visitor([first.weight], lambda it: parts.append(it.rows().to_dense().clone())))
-        features = torch.cat(parts)
+        caller.local(Visitor([first.weight], lambda it: parts.append(it.rows().clone())))
+        sparse = agree(all(part.layout != torch.strided for part in parts))
+        features = torch.cat(
+            [part.to_sparse_coo() if sparse else part.to_dense() for part in parts]
+        )
+    layout = "dense" if features.layout == torch.strided else "sparse"
+    caller.ranks.require_same({"the features": f"{layout} {features.dtype}, giving {seen.dtype}"})
+    rows = len(features)
+    if not rows:
+        # One row that the loss ignores, so that an empty shard takes the same steps as the others.
+        blank = torch.zeros(1, first.width, dtype=features.dtype, device=features.device)
+        features = blank if layout == "dense" else blank.to_sparse()
     dtype = HeadProblem.working_dtype(first.weight, features, first.outputs)
     zero = torch.zeros(first.outputs, len(features), dtype=dtype, device=features.device)
     # Under autocast the probes keep the weight's precision, so the search does too.
-    probe = _Probe(caller, first.weight, torch.promote_types(seen.dtype, first.weight.dtype), zero)
+    precision = torch.promote_types(seen.dtype, first.weight.dtype)
+    probe = _Probe(caller, first.weight, precision, zero, rows)
     bias = others[0] if others else None
     ridges = probe.ridges(bias)
     if not agree(ridges is not None) or ridges is None:
@@ -54,7 +65,7 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
     coarse = features.is_cuda and seen.dtype == torch.float32 and _tf32_is_on()
     eps = max(caller.eps, torch.finfo(seen.dtype).eps, 2**-10 * coarse)
     l2, bias_l2 = caller.ranks.sum(zero.new_tensor(ridges) * caller.share).tolist()
-    weights = torch.ones_like(zero[:1])
+    weights = torch.full_like(zero[:1], min(rows, 1))
     general = HeadProblem(
         design_of(features, first.weight.dtype),
         Differentiated(probe.share, weights, caller.eps),
@@ -89,8 +100,11 @@ def _tf32_is_on() -> bool:
 class _Probe:
     """The closure as a function of the layer's outputs, with all parameters at zero."""
 
-    def __init__(self, caller: Caller, weight: Tensor, dtype: torch.dtype, zero: Tensor) -> None:
+    def __init__(
+        self, caller: Caller, weight: Tensor, dtype: torch.dtype, zero: Tensor, rows: int
+    ) -> None:
         self._caller, self._weight, self._dtype, self._zero = caller, weight, dtype, zero
+        self._rows = rows
         caller.layout.write(caller.layout.zeros())
         loss, self.gradient = self._call(zero)
         self.loss = float(loss)
@@ -99,7 +113,7 @@ class _Probe:
 
     def _call(self, predictor: Tensor, experiment: bool = True) -> tuple[Tensor, Tensor]:
         caller, leaf = self._caller, predictor.detach().requires_grad_()
-        mode = Substitute(self._weight, leaf, self._dtype)
+        mode = Substitute(self._weight, leaf, self._dtype, self._rows)
         loss = caller.experiment(mode, leaf) if experiment else caller.local(mode, leaf)
         if loss is None or leaf.grad is None or not mode.complete:
             return predictor.new_full((), math.nan), torch.zeros_like(predictor)
@@ -148,6 +162,7 @@ class _Probe:
         """Solve `gradient = weights * (mean - targets)` at two points, then test it at a third."""
         if family is losses.Multinomial and len(self._zero) == 1:
             return None
+        ranks = self._caller.ranks
         scale = self._target_scale() if family is losses.Squared else 1.0
         signs = torch.where(self._pattern > 0, scale, -scale).to(self._zero.dtype)
         if family is losses.Multinomial:
@@ -161,7 +176,10 @@ class _Probe:
             weights = change / rise
         noise = self._tolerance * (weights.abs().max() + self.gradient.abs().max() / scale)
         if weights.max() - weights.min() <= noise:
-            weights = weights.mean().expand(1, weights.shape[1]).contiguous()
+            weights = weights.mean().expand_as(weights)
+        if ranks.all(torch.equal(weights, weights[:1].expand_as(weights))):
+            weights = weights[:1]
+        weights = weights.contiguous()
         targets = torch.where(weights > 0, base - self.gradient / weights, base)
         if family is not losses.Squared:
             whole = targets.round()
@@ -181,7 +199,7 @@ class _Probe:
         values, expected, _ = loss.derivatives(point)
         valid &= self._close(slopes, expected, 4 * expected.abs().max())
         valid &= self._close(value, values.sum() + constant, value.abs() + abs(self.loss))
-        if not self._caller.ranks.all(valid and bool(weights.max() > 0)):
+        if not (ranks.all(valid) and ranks.any(bool(weights.max() > 0))):
             return None
         return family(targets, weights * self._caller.share), constant
 

@@ -18,8 +18,9 @@ from .._budget.budget import Budget
 from .._budget.layout import Layout
 from .._closure.calls import Closure, Skipped
 from .._search.loop import Settings
+from .._support.modes import outside_inference_mode
 from .._support.ranks import GroupHandle, Ranks
-from . import checkpoint
+from . import agreement, checkpoint
 from .progress import Progress
 from .step import Stepper
 
@@ -111,6 +112,25 @@ class Driver:
             self._promise = outer
 
     def step(self, closure: Closure) -> Tensor | None:
+        with outside_inference_mode(options.trainable(self._optimizer.param_groups)):
+            self._require_agreement(closure)
+            return self._step(closure)
+
+    def _require_agreement(self, closure: Closure) -> None:
+        """Ranks that differ in more than their rows would part ways inside some collective."""
+        ranks, promise, optimizer = self.ranks(), self._promise, self._optimizer
+        compared = promise is not None and promise.closure is closure and promise.read
+        if ranks.size == 1:
+            return
+        with ranks.together():
+            budget = self.plan().budget
+            facts = agreement.option_facts(optimizer.param_groups, optimizer.defaults)
+            if ranks.any(not compared):
+                facts |= agreement.state_facts(budget, self.progress(budget), self.units(budget))
+                facts |= agreement.closure_facts(closure)
+            ranks.require_same(facts)
+
+    def _step(self, closure: Closure) -> Tensor | None:
         digest, budget, settings = self.plan()
         progress = self.progress(budget)
         if progress.options != digest:

@@ -49,6 +49,7 @@ class ClosureSource(Source):
         if complaint and not self._warned:
             self._warned = True
             warnings.warn(complaint, stacklevel=2)
+        ranks.require_same({"the dtype of the closure's loss": str(caller.last.dtype)})
         reading = self._reading(local)
         assert reading.gradient is not None
         diagnosis.require_usable(caller, reading.loss, reading.gradient)
@@ -85,7 +86,7 @@ class ClosureSource(Source):
     def _describe(self, reading: Reading) -> list[HeadProblem]:
         ranks = self.caller.ranks
         self._seen = ranks.all(self._observer.first is not None)
-        self._narrow = ranks.all(self._observer.dense_entries >= _WORTH_NARROWING)
+        self._narrow = ranks.any(self._observer.dense_entries >= _WORTH_NARROWING)
         return recognise(self.caller, self._observer)
 
     def _closure_objective(self, flat: Tensor, reading: Reading) -> ClosureObjective:

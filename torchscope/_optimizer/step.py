@@ -17,6 +17,7 @@ from .._closure.calls import Closure
 from .._search.loop import Advance, Search, Settings, finished
 from .._search.protocol import Fit, Objective
 from .._solvers.common import Stop
+from .._support.modes import outside_inference_mode
 from .._support.ranks import Ranks
 from .declared import DeclaredSource
 from .plain import ClosureSource
@@ -125,8 +126,9 @@ class Stepper:
         """The losses of the last step's closure at other points. Leaves the parameters as is."""
         assert self._state is not None
         try:
-            objective = self.source.objective(self._state.point, self._state.reading)
-            return [objective.loss_at(point) for point in points]
+            with outside_inference_mode():
+                objective = self.source.objective(self._state.point, self._state.reading)
+                return [objective.loss_at(point) for point in points]
         finally:
             self.source.caller.place(self._state.point)
             self.layout.clear_gradients()

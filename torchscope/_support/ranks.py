@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import json
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -51,6 +53,27 @@ class Ranks:
         numbers = [number * (rank == self.rank) for rank in range(self.size)]
         return self.sum(torch.tensor(numbers, device=self.device)).tolist()
 
+    def require_same(self, facts: dict[str, str]) -> None:
+        """Raise on every rank, naming the first of the facts on which any two differ."""
+        if self.size == 1:
+            return
+        text = json.dumps(facts).encode()
+        if len(set(self.gather(zlib.crc32(text)))) == 1:
+            return
+        table = torch.zeros(self.size, max(self.gather(len(text))), device=self.device)
+        table[self.rank, : len(text)] = table.new_tensor([*text])
+        first, *others = (
+            json.loads(bytes(row).rstrip(b"\0")) for row in self.sum(table).int().tolist()
+        )
+        for rank, other in enumerate(others, 1):
+            for name in first | other:
+                if first.get(name) != other.get(name):
+                    raise ValueError(
+                        f"the ranks of process_group differ in {name}: {first.get(name)} on rank "
+                        f"0, but {other.get(name)} on rank {rank}. Only their rows may differ, so "
+                        "give all of them the same."
+                    )
+
     def any(self, flag: bool) -> bool:
         """A vote. One precedes every sum, so a failed rank always knows which message is next."""
         if self.size == 1:
@@ -68,13 +91,15 @@ class Ranks:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Leave the block normally on every rank, or with an error on every rank."""
+        """Leave the block normally on every rank, or with an error on every rank. It nests."""
         try:
             yield
         except RankFailure:
             raise
-        except BaseException:
-            if self.size > 1:
+        except BaseException as error:
+            # The other ranks leave all their blocks at the first word, and await no second.
+            if self.size > 1 and not vars(error).get("_announced"):
+                vars(error)["_announced"] = True
                 with contextlib.suppress(RankFailure):
                     self._vote(False, failed=True)
             raise

@@ -1,0 +1,71 @@
+"""What all ranks must have in common, since each runs the same search on the sums of all."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._budget.budget import Budget
+from .._budget.options import Group, normalised
+from .._closure.calls import Closure
+from .._head.head_loss import HeadLoss
+from .progress import Progress, Stage
+
+#: Keys of a param group that have no bearing on the search.
+_IGNORED = ("params", "lr")
+#: How many entries of a tensor a message shows.
+_SHOWN = 6
+
+
+def option_facts(groups: list[Group], defaults: Group) -> dict[str, str]:
+    facts = {"the number of param groups": str(len(groups))}
+    for index, group in enumerate(map(normalised, groups)):
+        where = f" of param group {index}" if len(groups) > 1 else ""
+        keys = [key for key in defaults if key in group and key not in _IGNORED]
+        facts |= {f"{key}{where}": _brief(group[key]) for key in keys}
+        for name in ("shape", "dtype", "requires_grad"):
+            facts[f"the {name} of params{where}"] = str([getattr(p, name) for p in group["params"]])
+    return facts
+
+
+def state_facts(budget: Budget, progress: Progress, units: Tensor) -> dict[str, str]:
+    """A cold start takes the weights of rank 0, so only later ones have to agree."""
+    state = f"{progress.stage.name.lower()} after {progress.steps} steps"
+    facts = {"the optimizer's state (was a checkpoint loaded on some ranks only?)": state}
+    if progress.stage != Stage.COLD:
+        weights = budget.layout.join(budget.layout.params)
+        facts["the optimizer's progress"] = str(progress)
+        facts["the support"] = _brief(units)
+        facts["the weights"] = _brief(weights[budget.coords(units)])
+        facts["the number of non-zero weights"] = str(int(weights.count_nonzero()))
+    return facts
+
+
+def closure_facts(closure: Closure) -> dict[str, str]:
+    if not isinstance(closure, HeadLoss):
+        return {"the closure": "a plain closure"}
+    X = getattr(closure, "X", None)
+    facts = {
+        "the closure": "a HeadLoss",
+        "loss": repr(closure.loss) if isinstance(closure.loss, str) else "a function",
+        "l2": repr(closure.l2),
+        "stream": repr(bool(closure.stream)),
+    }
+    if isinstance(X, Tensor):
+        facts["the dtype of X"] = str(X.dtype)
+        facts["the layout of X"] = "dense" if X.layout == torch.strided else "sparse"
+    return facts
+
+
+def _brief(value: Any) -> str:
+    """Short enough to send and to show, yet different for different values."""
+    if not isinstance(value, Tensor):
+        return repr(value)
+    if value.numel() <= _SHOWN:
+        return repr(value.tolist())
+    entries = value.cpu().contiguous().view(-1)
+    checksum = zlib.crc32(entries.view(torch.uint8).numpy().data)
+    return f"{entries[:_SHOWN].tolist()} and more, with checksum {checksum:x}"
