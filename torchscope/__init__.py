@@ -7,6 +7,8 @@ import importlib
 from typing import Any
 
 from . import _aliases, datasets
+from ._certify.certificate import Certificate
+from ._certify.proof import certify
 from ._head.head_loss import HeadLoss
 from ._models.compact import compact
 from ._models.ising import IsingModel
@@ -20,12 +22,14 @@ _aliases.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Certificate",
     "CrossValidation",
     "HeadLoss",
     "IsingModel",
     "Result",
     "SparsityPath",
     "SpliceOptimizer",
+    "certify",
     "compact",
     "cross_validate",
     "datasets",

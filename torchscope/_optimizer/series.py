@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from .._closure.calls import Closure
 from .._search.protocol import Fit
 from .._support.ranks import Ranks
 from .optimizer import SpliceOptimizer, driver_of
-from .progress import Progress
+from .progress import Progress, Stage
 from .result import Result
 
 
@@ -61,6 +61,19 @@ class Series:
         budget.layout.write(flat)
         progress = Progress() if cold else snapshot.progress
         self._driver.store(budget, snapshot.units.to(device), progress)
+
+    def adopt(self, loss: float) -> None:
+        """End the search on the weights now in the parameters, whose loss is `loss`.
+
+        Their support is filled up to the budget with units that are selected at present.
+        """
+        digest, budget, _ = self._driver.plan()
+        held = budget.mask(budget.units(budget.layout.read().nonzero()[:, 0])) | budget.kept
+        scores = 2.0 * held + budget.mask(self._driver.units(budget))
+        units = budget.best(torch.arange(len(held), device=held.device), scores, budget.quota)
+        progress = self._driver.progress(budget)
+        progress = replace(progress, stage=Stage.CONVERGED, loss=loss, options=digest)
+        self._driver.store(budget, units, progress)
 
     @contextlib.contextmanager
     def undone_on_error(self) -> Iterator[Snapshot]:

@@ -1,0 +1,1 @@
+"""Proofs that a support is the best one: branch and bound, with two lower bounds."""

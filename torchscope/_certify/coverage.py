@@ -1,0 +1,71 @@
+"""Which problems `certify` covers. Any other is refused before a weight is touched."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from .._head.head_loss import HeadLoss
+from .._optimizer.optimizer import SpliceOptimizer
+from .._optimizer.series import Series
+from .._support.devices import widest_dtype
+
+_COVERED = (
+    "It covers a HeadLoss with one output and loss='squared', or 'logistic' with l2 > 0, under one "
+    "count of single weights, on data held by one process. sample_weight, offset, keep and a head "
+    "without a bias are allowed."
+)
+
+
+def require_covered(optimizer: SpliceOptimizer, head_loss: Any) -> None:
+    series = Series(optimizer)
+    if not isinstance(head_loss, HeadLoss) or type(head_loss).__call__ is not HeadLoss.__call__:
+        raise TypeError(
+            f"head_loss is a {type(head_loss).__name__}, whose loss certify cannot read; pass a "
+            f"HeadLoss itself. {_COVERED}"
+        )
+    obstacle = _in_loss(head_loss) or _in_options(optimizer) or _in_budget(series, head_loss)
+    if obstacle:
+        raise ValueError(f"certify does not cover {obstacle}. {_COVERED}")
+
+
+def _in_loss(head_loss: HeadLoss) -> str | None:
+    weight, loss = head_loss.head.weight, head_loss.loss
+    if len(weight) != 1:
+        return f"a head with {len(weight)} outputs"
+    if loss not in ("squared", "logistic"):
+        return f"loss={getattr(loss, '__name__', loss)!r}"
+    if loss == "logistic" and not head_loss.l2:
+        return "loss='logistic' with l2=0; add a ridge, such as l2=1e-3"
+    if head_loss.stream and not len(head_loss.X):
+        return "streamed features; hold them, with stream=False"
+    if widest_dtype(weight.device) != torch.float64:
+        return f"the device {weight.device}, which has no float64; move the head to the CPU"
+    return None
+
+
+def _in_options(optimizer: SpliceOptimizer) -> str | None:
+    for group in optimizer.param_groups:
+        for name in ("bounds", "total", "steps_per_epoch"):
+            if group.get(name) not in (None, (None, None)):
+                return f"{name}={group[name]!r}"
+        if group["sparsity"] is not None and torch.as_tensor(group["sparsity"]).ndim:
+            return f"sparsity={group['sparsity']!r}, which is a list of counts"
+    return None
+
+
+def _in_budget(series: Series, head_loss: HeadLoss) -> str | None:
+    budget, head = series.budget, head_loss.head
+    if series.ranks.size > 1:
+        return "a process_group; give one process all the rows"
+    trainable = {param for param in head.parameters() if param.requires_grad}
+    if head.weight not in trainable or set(budget.layout.params) != trainable:
+        return "an optimizer whose params are not those of head_loss.head"
+    if set(budget.params) != {head.weight}:
+        return "a budget that counts the bias or leaves the weight out (see the key 'free')"
+    if len(budget.names) != head.weight.numel():
+        return "a unit of several weights"
+    if len(budget.quota) != 1:
+        return f"per, which makes {len(budget.quota)} budgets here"
+    return None

@@ -1,0 +1,30 @@
+"""The limits on time and memory. A proof that meets one stops, and its bound stays true."""
+
+from __future__ import annotations
+
+import time
+
+#: The most bytes for the open nodes, and for the Gram matrix of one node.
+MAX_BYTES = 1 << 29
+
+
+class TimeLimit(Exception):
+    pass
+
+
+class MemoryLimit(Exception):
+    pass
+
+
+class Clock:
+    def __init__(self, seconds: float) -> None:
+        self._deadline = time.monotonic() + seconds
+
+    def check(self) -> None:
+        if time.monotonic() >= self._deadline:
+            raise TimeLimit
+
+
+def require_memory(needed: int, allowed: int = 0) -> None:
+    if needed > max(MAX_BYTES, allowed):
+        raise MemoryLimit

@@ -1,0 +1,89 @@
+"""Branching under a ridge, with the dual bound of the perspective relaxation.
+
+The bound subtracts the `room` largest worths of the free columns (see `relaxation`). A support that
+takes the free column j from outside those has at best its worth in place of the least of them, and
+a support that leaves out one of them has at best the next worth in its place. Where that lifts the
+bound to the cutoff, column j is forbidden or taken without branching (Atamturk and Gomez, 2020).
+What remains is split on the largest free weight: one child takes it, and one forbids it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._support.devices import chunk_length
+from .limits import Clock
+from .relaxation import Relaxation, Relaxed
+from .superset import Superset
+from .tree import FORBIDDEN, FREE, TAKEN, Incumbent, Nodes
+
+# Entries in one batch, of the weights and of a working set of typical size.
+_BATCH_ENTRIES, _WORKING_SET = 1 << 20, 32
+# Up to this many free columns, trying all pairs costs less than one relaxation.
+_MAX_PAIRED = 400
+# Microseconds for a batch, a node and one of those entries, on benchmarks/proofs.py.
+_BATCH_EFFORT, _NODE_EFFORT, _ENTRY_EFFORT = 4000, 150, 0.03
+
+
+class Perspective:
+    def __init__(
+        self, size: int, incumbent: Incumbent, clock: Clock, superset: Superset | None
+    ) -> None:
+        """`superset` serves the last levels of a least-squares tree."""
+        self._size, self._incumbent, self._superset = size, incumbent, superset
+        self._relaxation = Relaxation(incumbent.problem, size, clock)
+        columns = incumbent.problem.columns
+        self._entries = 4 * len(columns) + max(_WORKING_SET, 2 * size) * columns.shape[1]
+        self.round_size = chunk_length(columns, self._entries, _BATCH_ENTRIES)
+
+    def batches(self, nodes: Nodes) -> Iterator[Nodes]:
+        for first in range(0, len(nodes.bounds), self.round_size):
+            yield Nodes(*(part[first : first + self.round_size] for part in nodes))
+
+    def effort(self, batch: Nodes) -> float:
+        return _BATCH_EFFORT + len(batch.bounds) * (_NODE_EFFORT + _ENTRY_EFFORT * self._entries)
+
+    def _tightened(self, nodes: Nodes) -> Nodes:
+        """The nodes that survive their relaxations, with its bounds, weights and fixed columns."""
+        relaxed = self._relaxation.solve(nodes, self._incumbent.cutoff)
+        bounds = nodes.bounds.fmax(relaxed.bounds)
+        nodes = Nodes(self._fixed(nodes, relaxed), bounds, relaxed.weights.float())
+        return nodes.at(bounds < self._incumbent.cutoff)
+
+    def _fixed(self, nodes: Nodes, relaxed: Relaxed) -> Tensor:
+        free, room = nodes.marks == FREE, self._size - nodes.counts(TAKEN)[:, None]
+        top = (relaxed.worths * free).topk(self._size + 1).values
+        margin = (self._incumbent.cutoff - relaxed.bounds)[:, None]
+        hopeless = free & (top.gather(1, room - 1) - relaxed.worths >= margin)
+        needed = free & (relaxed.worths - top.gather(1, room) >= margin)
+        return nodes.marks.masked_fill(hopeless, FORBIDDEN).masked_fill_(needed, TAKEN)
+
+    def branch(self, nodes: Nodes) -> Nodes | None:
+        nodes = self._tightened(nodes)
+        room, widths = self._size - nodes.counts(TAKEN), nodes.counts(FREE)
+        leaves = (room == 0) | (widths <= room)
+        parts = [nodes.at(leaves)]
+        if self._superset is None:
+            last = ~leaves & (room == 1)
+            self._finish(nodes.at(last))
+        else:
+            last = ~leaves & ((room == 1) | ((room == 2) & (widths <= _MAX_PAIRED)))
+            branched = map(self._superset.branch, self._superset.batches(nodes.at(last)))
+            parts += [children for children in branched if children is not None]
+        nodes = nodes.at(~leaves & ~last)
+        sizes = nodes.starts[:, :-1].abs().masked_fill_(nodes.marks != FREE, -1)
+        column = sizes.argmax(1, keepdim=True)
+        for mark in (TAKEN, FORBIDDEN):
+            parts.append(nodes._replace(marks=nodes.marks.scatter(1, column, mark)))
+        return Nodes(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _finish(self, nodes: Nodes) -> None:
+        """With room for one column, fit every support."""
+        node, column = (nodes.marks == FREE).nonzero().unbind(1)
+        taken = nodes.marks.argsort(dim=1, stable=True)[:, : self._size - 1]
+        supports = torch.cat([taken[node], column[:, None]], 1)
+        starts = torch.cat([nodes.starts[node[:, None], supports], nodes.starts[node, -1:]], 1)
+        self._incumbent.offer(supports, starts.double())

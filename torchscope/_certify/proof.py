@@ -1,0 +1,159 @@
+"""`certify`: search, choose a bound, grow the tree, and hand the best weights back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._head.head_loss import HeadLoss, problem_of
+from .._head.problem import HeadProblem
+from .._optimizer.optimizer import SpliceOptimizer
+from .._optimizer.series import Series
+from .._support import checks
+from .._support.progress_bar import progress_bar
+from . import certificate as report
+from .certificate import Certificate
+from .coverage import require_covered
+from .least_squares import LeastSquares
+from .limits import Clock, MemoryLimit, TimeLimit
+from .logistic import Logistic
+from .problem import EPS, data_of
+from .race import plant, race
+from .tree import Incumbent, Point, Tree
+
+# A loss is known to this share of itself.
+_RELATIVE_ERROR = 1e-11
+# Residuals this small beside the spread of y, or a few roundings of the head, are an exact fit.
+_EXACT, _ROUNDINGS = 1e-9, 8
+
+
+def certify(
+    optimizer: SpliceOptimizer,
+    head_loss: HeadLoss,
+    *,
+    gap: float = 1e-6,
+    max_time: float | None = 60,
+    progress: bool | None = None,
+) -> Certificate:
+    """Prove that no other support has a lower loss, or find the one that has.
+
+    It runs the search if that has not ended, and then branch and bound from its answer. The best
+    weights are left in the model, and the optimizer is converged on them. Ctrl-C ends the proof
+    early, as do `max_time` and 512 MiB of open nodes; the lower bound is still true.
+
+    Memory: a float64 copy of X on the head's device, and the open nodes.
+
+    Args:
+        optimizer: one count of single weights, with or without `keep`.
+        head_loss: one output, and "squared", or "logistic" with `l2 > 0`.
+        gap: stop once the loss is within this share of the lower bound.
+        max_time: seconds for the search and the proof together; None for no limit.
+        progress: show a bar? By default only on long runs at a terminal or in a notebook.
+    """
+    require_covered(optimizer, head_loss)
+    if (gap := checks.non_negative("gap", gap)) >= 1:
+        raise ValueError(f"gap={gap!r} must be below 1: it is a share of the loss (0.01 for 1%).")
+    limited = max_time not in (None, math.inf)
+    seconds = checks.non_negative("max_time", max_time) if limited else math.inf
+    clock, series = Clock(seconds), Series(optimizer)
+    optimizer.solve(head_loss, max_time=seconds, progress=False)
+    device = head_loss.head.weight.device
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        proof = _Proof(series, problem_of(head_loss, series.ranks), head_loss.loss == "squared")
+        with progress_bar(progress, unit=" nodes", unit_scale=True) as bar:
+
+            def show() -> None:
+                if not bar.disable:
+                    bar.set_postfix(gap=f"{proof.present_gap():.3%}", refresh=False)
+                    bar.update(proof.nodes - bar.n)
+
+            stop = proof.run(gap, clock, show)
+            show()
+        loss = proof.hand_back()
+    lower_bound = min(proof.lower_bound, loss)
+    reached = proof.gap_between(loss, lower_bound)
+    status = report.status(reached, gap, stop, head_loss)
+    return Certificate(
+        loss, lower_bound, reached, reached <= gap, optimizer.support, proof.nodes, status
+    )
+
+
+class _Proof:
+    def __init__(self, series: Series, head: HeadProblem, squared: bool) -> None:
+        self._series, self._head, self._squared = series, head, squared
+        self._incumbent: Incumbent | None = None
+        self._trees: list[Tree] = []
+        self._loss = float(head.evaluate(gradient=False))
+        #: Differences of loss that the tree ignores, and those that the head cannot express.
+        self._negligible, self._rounding = _resolution(head) if squared else (0.0, 0.0)
+
+    @property
+    def nodes(self) -> int:
+        return sum(tree.nodes for tree in self._trees)
+
+    @property
+    def lower_bound(self) -> float:
+        return max((tree.lower_bound for tree in self._trees), default=0.0)
+
+    def present_gap(self) -> float:
+        loss = self._loss if self._incumbent is None else self._incumbent.loss
+        return self.gap_between(loss, self.lower_bound)
+
+    def gap_between(self, loss: float, lower_bound: float) -> float:
+        rounding = _RELATIVE_ERROR * loss + 2 * self._negligible + self._rounding
+        return 0.0 if loss - lower_bound <= rounding else (loss - lower_bound) / loss
+
+    def run(self, gap: float, clock: Clock, show: Callable[[], None]) -> type[BaseException] | None:
+        """Returns what cut the proof short, if anything did."""
+        head = self._head
+        try:
+            with torch.inference_mode():
+                kind = LeastSquares if self._squared else Logistic
+                problem = kind(data_of(head), head.l2, clock)
+                # A little of the gap is left for rounding the weights to the head's dtype.
+                gap = max(gap / 2, 0.99 * gap - 1e-6, _RELATIVE_ERROR / 2)
+                self._incumbent = incumbent = Incumbent(problem, self._loss, gap, self._negligible)
+                budget = self._series.budget
+                kept = budget.kept[budget.unit_of[budget.layout.span(head.weight)]]
+                self._trees = plant(incumbent, kept.nonzero()[:, 0], budget.size, clock)
+                race(self._trees, clock, show)
+        except (TimeLimit, MemoryLimit, torch.OutOfMemoryError, KeyboardInterrupt) as stop:
+            return type(stop)
+        return None
+
+    def hand_back(self) -> float:
+        """Leave the optimizer converged on the best weights, and return their loss."""
+        loss, incumbent = self._loss, self._incumbent
+        if incumbent is not None and incumbent.best is not None:
+            with self._series.undone_on_error() as searched:
+                self._write(incumbent.best, incumbent.problem.means[:-1])
+                loss = min(loss, float(self._head.evaluate(gradient=False)))
+                # Rounding the weights to the head's dtype may have lost more than was gained.
+                if loss == self._loss:
+                    self._series.restore(searched)
+        self._series.adopt(loss)
+        return loss
+
+    def _write(self, best: Point, means: Tensor) -> None:
+        weight, bias = self._head.weight, self._head.bias
+        weight.zero_()[0, best.support] = best.weights[:-1].to(weight.dtype)
+        if bias is not None and bias.requires_grad:
+            # From the rounded weights, so that the bias makes up for them.
+            bias.copy_(best.weights[-1] - means @ weight[0].to(means.dtype))
+        torch.clear_autocast_cache()
+
+
+def _resolution(head: HeadProblem) -> tuple[float, float]:
+    """The squared error of an exact fit, and what rounding the mean of y to the head adds."""
+    # Half precision counts as single, or a loss far from zero would pass for an exact fit.
+    eps = min(torch.finfo(head.weight.dtype).eps, torch.finfo(torch.float32).eps)
+    shares, targets = head.loss.weights[0] / 2, head.loss.targets[0]
+    if head.offset is not None:
+        targets = targets - head.offset[0]
+    mean = float(targets @ shares)
+    variance = float((targets - mean).square() @ shares)
+    exact = max(_EXACT, _ROUNDINGS * eps) ** 2 * variance + (_ROUNDINGS * EPS * mean) ** 2
+    return exact, (eps * mean) ** 2

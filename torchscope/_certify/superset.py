@@ -1,0 +1,226 @@
+"""The bound of Furnival and Wilson for least squares: no support beats a superset of itself.
+
+**Branching.** A node's free columns are put in order, the least important first. Child i takes
+column i and forbids those after it, so its superset is a prefix. With the taken columns projected
+out, let `L L'` be the free columns' Gram matrix, b their products with y, e the loss, and
+`u = L^-1 b`. The prefix up to i has the loss `e - u_0^2 - ... - u_i^2`: one factor prices them all.
+
+**What must be dropped.** Let w be the fit on all free columns and H the inverse of their Gram
+matrix. Dropping the set D adds `w_D' H_DD^-1 w_D` to the loss, and all but `room` must go. This is
+at least each single cost `w_j^2 / H_jj` in D, and so at least the one of rank `room + 1`. Also
+`H <= diag(d)` for `d_j = sqrt(H_jj) sum_k |H_jk| / sqrt(H_kk)` by Gershgorin's theorem, so it is at
+least the sum of `w_j^2 / d_j` without its `room` largest terms.
+
+**Rounding.** Columns and y are scaled to norm 1. What is computed is exact for a Gram matrix with
+errors of some size t in its entries, and these change the loss at s weights v by at most
+`(s + 1) t (1 + |v|^2)`. So `(s + 1) t` is first taken off the diagonal, after which rounding cannot
+lift a bound above a loss. Nearly dependent columns then make the factorisation fail, and
+`LeastSquares.sweep` takes over.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._support.devices import chunk_length
+from . import minors
+from .least_squares import LeastSquares
+from .limits import Clock, require_memory
+from .problem import EPS
+from .tree import FORBIDDEN, FREE, TAKEN, Incumbent, Nodes
+
+# Gram entries in one batch: what a CPU's last cache holds.
+_BATCH_ENTRIES = 1 << 18
+# Up to this many columns, their whole Gram matrix is kept.
+_MAX_STORED = 2048
+# The share of the dropping costs that is trusted. They come from an inverse, whose relative error
+# is far below the rest wherever they are used.
+_TRUSTED = 0.999
+# Microseconds for a batch, a Gram entry and a step of a factorisation, on benchmarks/proofs.py.
+_BATCH_EFFORT, _ENTRY_EFFORT, _FACTOR_EFFORT = 1000, 0.05, 5e-5
+
+
+class Superset:
+    round_size = 2048
+
+    def __init__(
+        self, problem: LeastSquares, size: int, incumbent: Incumbent, clock: Clock
+    ) -> None:
+        self._problem, self._size, self._incumbent, self._clock = problem, size, incumbent, clock
+        #: Vector p is the zero that pads a batch, and vector p + 1 is y.
+        self._pad = pad = len(problem.columns) - 1
+        self._unit = float(problem.target.square().sum()) or 1.0
+        self._scales = (problem.norms.square() + problem.l2 / 2).rsqrt().nan_to_num_(posinf=0.0)
+        # Errors of a sum grow with the root of its length (Higham and Mary, 2019).
+        self._shift = (size + 1) * (math.sqrt(len(problem.target)) + math.sqrt(pad) + 4) * EPS
+
+    @functools.cached_property
+    def _vectors(self) -> Tensor:
+        target = self._problem.target[None] / math.sqrt(self._unit)
+        return torch.cat([self._problem.columns * self._scales[:, None], target])
+
+    @functools.cached_property
+    def _stored(self) -> Tensor:
+        return self._vectors @ self._vectors.T
+
+    def _products(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Blocks of the Gram matrix, but for the ridge and the shift on its diagonal."""
+        if self._pad > _MAX_STORED:
+            return self._vectors[rows] @ self._vectors[columns].mT
+        if 4 * columns.shape[1] < self._pad:
+            return self._stored[rows[:, :, None], columns[:, None]]
+        whole = self._stored.index_select(0, rows.flatten()).view(*rows.shape, self._pad + 2)
+        return whole.gather(2, columns[:, None].expand(-1, rows.shape[1], -1))
+
+    def _gram(self, columns: Tensor) -> Tensor:
+        require_memory(8 * columns.shape[1] ** 2)
+        gram = self._products(columns, columns)
+        gram.diagonal(0, 1, 2).fill_(1 - self._shift)
+        return gram
+
+    def batches(self, nodes: Nodes) -> Iterator[Nodes]:
+        """Nodes of one depth and similar widths, the deepest first."""
+        keys = nodes.counts(TAKEN) * (self._pad + 1) + nodes.counts(FREE)
+        keys, order = keys.sort(descending=True, stable=True)
+        keys, first = keys.cpu(), 0
+        while first < len(keys):
+            depth, width = divmod(int(keys[first]), self._pad + 1)
+            each = depth + 1 if depth == self._size - 1 else width + 1
+            if self._pad > _MAX_STORED:
+                each += len(self._problem.target)
+            step = chunk_length(order, each * (width + 1), _BATCH_ENTRIES)
+            step = int((keys[first : first + step] >= depth * (self._pad + 1)).sum())
+            yield nodes.at(order[first : first + step])
+            first += step
+
+    def effort(self, batch: Nodes) -> float:
+        room, width = self._size - int(batch.counts(TAKEN)[0]), int(batch.counts(FREE)[0])
+        entries = len(batch.bounds) * width * (width if room > 1 else self._size)
+        return _BATCH_EFFORT + entries * (_ENTRY_EFFORT + _FACTOR_EFFORT * width * (room > 2))
+
+    def branch(self, nodes: Nodes) -> Nodes | None:
+        widths, order = nodes.counts(FREE), nodes.marks.argsort(dim=1, stable=True)
+        depth, width = int((nodes.marks[0] == TAKEN).sum()), int(widths.max())
+        room, places = self._size - depth, torch.arange(width, device=order.device)
+        # Padding stands first, here and in every later order.
+        places = places - (width - widths)[:, None]
+        taken = order[:, :depth]
+        free = order.gather(1, depth + places.clamp_min(0)).masked_fill_(places < 0, self._pad)
+        vectors = torch.cat([free, torch.full_like(free[:, :1], self._pad + 1)], 1)
+        factor, failures = torch.linalg.cholesky_ex(self._gram(taken))
+        parts = _solve(factor, self._products(taken, vectors))
+        # A NaN bounds and clears nothing.
+        parts.masked_fill_(failures[:, None, None] > 0, math.nan)
+        if room == 1:
+            self._finish(taken, free, parts)
+            return None
+        gram = self._gram(vectors).baddbmm_(parts.mT, parts, alpha=-1)
+        cutoff = self._incumbent.cutoff
+        if room <= 3:
+            bounds, unsure = nodes.bounds[:, None].expand_as(free), failures > 0
+            live = minors.suspects(gram, cutoff / self._unit, room, self._clock)
+        else:
+            free, bounds, unsure = self._price(gram, free, nodes.bounds, room)
+            live = torch.ones_like(free, dtype=torch.bool)
+        if unsure.any():
+            bounds = bounds.clone()
+            bounds[unsure] = bounds[unsure].fmax(self._swept(taken[unsure], free[unsure]))
+        # The first `room` columns make one leaf, which contains the supports of earlier children.
+        node, place = (live & (bounds < cutoff) & (places >= room - 1)).nonzero().unbind(1)
+        if not len(node):
+            return None
+        ranks = free.new_full((len(free), self._pad + 1), -1, dtype=torch.int16)
+        ranks = ranks.scatter_(1, free, places.short())[node, :-1]
+        chosen = places[node, place, None].short()
+        marks = nodes.marks[node].masked_fill_(ranks > chosen, FORBIDDEN)
+        marks.masked_fill_(ranks == chosen, TAKEN)
+        return Nodes(marks, bounds[node, place], nodes.starts[node])
+
+    def _finish(self, taken: Tensor, free: Tensor, parts: Tensor) -> None:
+        """With room for one column, fit the supports that may beat the cutoff, the best first."""
+        target = torch.full_like(free[:, :1], self._pad + 1)
+        products = (self._products(target, free) - parts[:, :, -1:].mT @ parts[:, :, :-1])[:, 0]
+        lengths = 1 - self._shift - parts.square().sum(1)
+        losses = lengths[:, -1:] - products.square() / lengths[:, :-1].clamp_min(0)
+        losses = losses.nan_to_num_(-1.0).masked_fill_(free == self._pad, math.inf) * self._unit
+        for turn in (losses == losses.min(), losses > losses.min()):
+            node, place = (turn & (losses < self._incumbent.cutoff)).nonzero().unbind(1)
+            self._incumbent.offer(torch.cat([taken[node], free[node, place, None]], 1))
+
+    def _price(
+        self, gram: Tensor, free: Tensor, bounds: Tensor, room: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The free columns in order, their children's bounds, and the nodes that need a sweep."""
+        problem, width = self._problem, free.shape[1]
+        # Importance is what a column gains if it is taken next, plus what dropping it costs.
+        importance = gram[:, -1, :-1].square() / gram.diagonal(0, 1, 2)[:, :-1]
+        # More columns than rows fit anything, unless there is a ridge.
+        limit = width if problem.l2 else min(width, problem.rows)
+        if limit == width:
+            costs, least = self._dropping(gram, room)
+            importance, bounds = importance + costs, bounds.fmax(least * self._unit)
+        importance = importance.nan_to_num_(0.0).clamp_min_(0).masked_fill_(free == self._pad, -1)
+        order = importance.argsort(dim=1, stable=True)
+        free = free.gather(1, order)
+        rows = gram.gather(1, order[:, :limit, None].expand(-1, -1, width + 1))
+        factor, failures = torch.linalg.cholesky_ex(
+            rows.gather(2, order[:, None, :limit].expand(-1, limit, -1))
+        )
+        gains = _solve(factor, rows[:, :, -1:])[:, :, 0].square_().cumsum(1)
+        # What a failed factorisation has left is used only as far as its rows add up.
+        errors = factor.square_().sum(2) - rows.gather(2, order[:, :limit, None])[:, :, 0]
+        sound = (errors.abs_() < math.sqrt(EPS)).cumprod(1).sum(1)
+        sound = sound.minimum(torch.where(failures > 0, failures - 1, limit))[:, None]
+        losses = gram.new_zeros(len(free), width + 1)
+        losses[:, 0], losses[:, 1 : limit + 1] = gram[:, -1, -1], gram[:, -1, -1:] - gains
+        losses = losses.mul_(self._unit).masked_fill_(
+            torch.arange(width + 1, device=free.device) > sound, 0.0
+        )
+        # A sweep may prune only if the last sound prefix did. Else it may give a first bound.
+        hopeful = ~(losses.gather(1, sound)[:, 0] < self._incumbent.cutoff)
+        hopeful |= (bounds <= 0) & (self._size - room + width < problem.rows)
+        unsure = (failures > 0) & hopeful
+        return free, losses[:, 1:].fmax(bounds[:, None]), unsure
+
+    def _dropping(self, gram: Tensor, room: int) -> tuple[Tensor, Tensor]:
+        """What dropping each free column costs, and a bound for the node (0 if there is none)."""
+        block = gram[:, :-1, :-1]
+        identity = torch.eye(block.shape[1], dtype=gram.dtype, device=gram.device)
+        factor, failures = torch.linalg.cholesky_ex(block)
+        if (failed := failures > 0).any():
+            # Dependent columns give no bound here, but under a slight ridge they give an order.
+            factor[failed] = torch.linalg.cholesky_ex(block[failed] + math.sqrt(EPS) * identity).L
+        inverse = _solve(factor, identity)
+        rotated = gram[:, -1:, :-1] @ inverse.mT
+        squares = (rotated @ inverse)[:, 0].square_()
+        inverse = inverse.mT @ inverse
+        diagonal = inverse.diagonal(0, 1, 2)
+        unknown = failed | ~(diagonal.amax(1) * self._shift < 1)
+        costs, scales = squares / diagonal, diagonal.rsqrt()
+        shares = squares * scales / (scales[:, None] @ inverse.abs_())[:, 0]
+        added = shares.topk(shares.shape[1] - room, largest=False, sorted=False).values.sum(1)
+        added = added.maximum(costs.topk(room + 1).values[:, -1])
+        least = gram[:, -1, -1] - rotated.square_().sum((1, 2)) + _TRUSTED * added
+        return costs, least.masked_fill_(unknown, 0.0)
+
+    def _swept(self, taken: Tensor, free: Tensor) -> Tensor:
+        """The children's bounds, from the columns themselves."""
+        depth, count = taken.shape[1], taken.shape[1] + free.shape[1]
+        entries = count * (count + len(self._problem.target))
+        require_memory(8 * entries)
+        bounds = []
+        for order in torch.cat([taken, free], 1).split(chunk_length(free, entries, _BATCH_ENTRIES)):
+            independent, losses, _ = self._problem.sweep(order)
+            # A support with a dependent column is no better without it, and lies in another node.
+            wasteful = ~independent[:, :depth].all(1, keepdim=True)
+            bounds.append(losses[:, depth + 1 :].masked_fill(wasteful, math.inf))
+        return torch.cat(bounds)
+
+
+def _solve(factor: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, right, upper=False)
