@@ -9,7 +9,7 @@ import torch
 from .._budget.budget import Budget
 from .._budget.layout import Layout
 from .._closure.calls import Closure
-from .._head.head_loss import HeadLoss, problem_of
+from .._head.head_loss import HeadLoss, feature_names, problem_of
 from .._head.problem import HeadProblem
 from .._search.protocol import Fit
 from .._support.ranks import Ranks
@@ -23,6 +23,7 @@ class DeclaredSource(Source):
     def __init__(self, budget: Budget, ranks: Ranks) -> None:
         super().__init__(budget, ranks)
         self._retired = 0
+        self._names: list[str] | None = None
 
     @staticmethod
     def accepts(closure: Closure, layout: Layout) -> bool:
@@ -45,6 +46,7 @@ class DeclaredSource(Source):
         problem = problem_of(closure, ranks)
         self.forget()
         self._problem, caller.eps = problem, max(caller.eps, problem.eps)
+        self._names = feature_names(closure)
         caller.closure = lambda: problem.evaluate(ranks.size)
         # The gradient is not needed before the biases are fitted, and costs a pass over X.
         custom = callable(closure.loss)
@@ -78,6 +80,10 @@ class DeclaredSource(Source):
             loss = caller.ranks.sum(loss)
         dtype = torch.promote_types(self._problem.weight.dtype, torch.float32)
         return Reading(float(loss), loss.to(dtype), flat, caller.calls)
+
+    def column_name(self, column: int) -> str:
+        number = super().column_name(column)
+        return number if self._names is None else f"{number} ({self._names[column]!r})"
 
     def _describe(self, reading: Reading) -> list[HeadProblem]:
         return [self._problem]

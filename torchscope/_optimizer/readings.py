@@ -5,9 +5,12 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .._search.protocol import Fit
 
 # Sums in another order differ by a few units in the last place of their largest terms.
 _LOSS_ULPS, _GRADIENT_ULPS = 16, 1024
@@ -25,6 +28,14 @@ class Reading:
     gradient: Tensor | None
     #: The number of the closure call that it came from.
     call: int
+
+
+class State(NamedTuple):
+    """A support, the values that the parameters hold on it, and the true loss there."""
+
+    units: Tensor
+    point: Fit
+    reading: Reading
 
 
 class Change(enum.Enum):

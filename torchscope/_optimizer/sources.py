@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 
 from torch import Tensor
 
@@ -58,6 +59,20 @@ class Source(abc.ABC):
     @property
     def structure(self) -> str:
         return "head" if self._problems else "opaque"
+
+    @property
+    def problem(self) -> HeadProblem | None:
+        """The linear head that the present objective is of."""
+        return self._problems[0] if self._problems else None
+
+    def column_name(self, column: int) -> str:
+        return f"column {column}"
+
+    def write(self, fit: Fit) -> Fit:
+        """Put the fit into the parameters, and return it as they have rounded it."""
+        layout = self.caller.layout
+        self.caller.place(fit)
+        return Fit(fit.coords, layout.join(layout.params)[fit.coords].to(layout.dtype), math.nan)
 
     def cold_start(self, closure: Closure, point: Fit) -> Fit:
         """Where a search begins whose options ask for `point`."""

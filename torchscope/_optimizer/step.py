@@ -3,65 +3,30 @@
 from __future__ import annotations
 
 import contextlib
-import enum
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
 from .._closure.calls import Closure
-from .._search.loop import Advance, Search, Settings, finished
-from .._search.protocol import Fit, Objective
-from .._solvers.common import Stop
+from .._search.loop import Search, Settings
+from .._search.protocol import Fit
 from .._support.modes import outside_inference_mode
 from .._support.ranks import Ranks
 from .declared import DeclaredSource
+from .outcome import Outcome, Proposal, advanced, is_unfinished, outcome_of_refit, verdict
 from .plain import ClosureSource
 from .progress import Progress, Stage
-from .readings import Change, Reading, change_between, change_in_loss
+from .readings import Change, Reading, State, change_between, change_in_loss
+from .rounding import RoundingGuard
 from .sources import Source
 from .start import cold_start, warm_start
 
 #: The first of these that accepts a closure serves it.
 _SOURCES: tuple[type[Source], ...] = (DeclaredSource, ClosureSource)
-#: The stage at which a search ends whose last refit stopped short of a minimum.
-_STALLED = {
-    Stop.ITERATIONS: Stage.OUT_OF_ITERATIONS,
-    Stop.LINE_SEARCH: Stage.NO_DESCENT,
-    Stop.UNBOUNDED: Stage.UNBOUNDED,
-}
-# A refit that gains this share of the loss earns another step: the first after a minimum, which
-# may have reordered the candidates, and the second short of one, where only creeping ends it.
-_LARGE_GAIN, _CREEPING_GAIN = 1e-3, 1e-6
-
-
-class Outcome(enum.Enum):
-    """What came of a step's search."""
-
-    #: The support is another one, or has only now been filled.
-    MOVED = enum.auto()
-    #: The support is the same, and its refit gained enough to go on.
-    REFITTED = enum.auto()
-    #: Nothing that the search tried is better.
-    STUCK = enum.auto()
-
-
-class _State(NamedTuple):
-    """A support, the values that the parameters hold on it, and the true loss there."""
-
-    units: Tensor
-    point: Fit
-    reading: Reading
-
-
-class _Proposal(NamedTuple):
-    advance: Advance
-    #: The search's fit once the parameters hold it; None if it is nothing new.
-    state: _State | None
 
 
 class Stepper:
@@ -71,11 +36,12 @@ class Stepper:
         self.budget, self.ranks, self.layout = budget, ranks, budget.layout
         self._kind = self._kind_for(closure)
         self.source = self._kind(budget, ranks)
+        self._guard = RoundingGuard(self.source)
         #: What the last step found had become of the data.
         self.change = Change.UNKNOWN
         #: The last step's closure, the state that it ended on, and the flat weights that it left.
         self._closure: Closure | None = None
-        self._state: _State | None = None
+        self._state: State | None = None
         self._weights: Tensor | None = None
         #: The search, and its own unrounded form of that state's point.
         self._search: Search | None = None
@@ -135,7 +101,7 @@ class Stepper:
 
     def _begin(
         self, closure: Closure, progress: Progress, units: Tensor, weights: Tensor, same_data: bool
-    ) -> tuple[Progress, _State]:
+    ) -> tuple[Progress, State]:
         """The state to search from, and how much of the progress still holds there."""
         source, cold = self.source, progress.stage == Stage.COLD
         same_data = self.ranks.all(same_data and closure is self._closure and not cold)
@@ -152,7 +118,7 @@ class Stepper:
                 point = source.cold_start(closure, point)
             else:
                 units, point = warm_start(self.budget, units, weights)
-            point = self._written(point)
+            point = source.write(point)
             if cold or self.ranks.any(
                 not torch.equal(self.layout.join(self.layout.params), weights)
             ):
@@ -165,9 +131,9 @@ class Stepper:
             progress = progress.reopened()
         elif self.change not in (Change.NONE, Change.ROUNDING):
             progress = progress.restarted()
-        return progress, _State(units, point, reading)
+        return progress, State(units, point, reading)
 
-    def _take_state(self, units: Tensor, weights: Tensor, cold: bool) -> _State | None:
+    def _take_state(self, units: Tensor, weights: Tensor, cold: bool) -> State | None:
         """The last step's state, unless any rank's weights or support were changed since."""
         state, left, self._state, self._weights = self._state, self._weights, None, None
         untouched = (
@@ -179,7 +145,7 @@ class Stepper:
         )
         return state if self.ranks.all(untouched) else None
 
-    def _change(self, progress: Progress, last: _State | None, reading: Reading) -> Change:
+    def _change(self, progress: Progress, last: State | None, reading: Reading) -> Change:
         eps = self.source.caller.eps
         if last is None:
             return change_in_loss(progress.loss, reading.loss, eps)
@@ -191,30 +157,27 @@ class Stepper:
 
         return change_between(last.reading, reading, last.point.coords, eps, repeatable)
 
-    def _written(self, fit: Fit) -> Fit:
-        """Put the fit into the parameters, and return it as they have rounded it."""
-        self.source.caller.place(fit)
-        values = self.layout.join(self.layout.params)[fit.coords]
-        return Fit(fit.coords, values.to(self.layout.dtype), math.nan)
-
     def _advance(
-        self, progress: Progress, state: _State, settings: Settings, expired: Callable[[], bool]
-    ) -> tuple[Progress, _State]:
+        self, progress: Progress, state: State, settings: Settings, expired: Callable[[], bool]
+    ) -> tuple[Progress, State]:
         source = self.source
         while (proposal := self._propose(progress, state, settings, expired)) is None:
             source.distrust()
+        rival = self._guard.rival(state, proposal, progress.rounds, settings, expired)
+        if rival is not None:
+            proposal, self._fit = rival, None
         filling = progress.stage == Stage.COLD or self.budget.misfits(state.units)
         outcome, state = self._judge(state, proposal)
         outcome = Outcome.MOVED if filling else outcome
-        progress = _advanced(progress, outcome, proposal.advance, settings, expired())
-        progress = replace(progress, stage=self._verdict(progress, proposal.advance.fit))
+        progress = advanced(progress, outcome, proposal.advance, settings, expired())
+        stage = verdict(progress, proposal.objective, proposal.advance.fit)
         if source.caller.calls != state.reading.call:
             state = state._replace(reading=source.finish(state.point, state.reading))
-        return progress, state
+        return replace(progress, stage=stage), state
 
     def _propose(
-        self, progress: Progress, state: _State, settings: Settings, expired: Callable[[], bool]
-    ) -> _Proposal | None:
+        self, progress: Progress, state: State, settings: Settings, expired: Callable[[], bool]
+    ) -> Proposal | None:
         """Search with the present objective. None if an ordinary call contradicts it."""
         source, reading = self.source, state.reading
         objective = source.objective(state.point, reading)
@@ -237,14 +200,14 @@ class Stepper:
         if fit.coords is not start.coords and not torch.equal(fit.coords, start.coords):
             units = self.budget.units(fit.coords)
         elif fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss):
-            return _Proposal(advance, None)
-        point = self._written(fit)
+            return Proposal(objective, advance, None)
+        point = source.write(fit)
         reading = source.read(gradient=not advance.final)
         if not source.confirms(objective, replace(point, loss=reading.loss)):
             return None
-        return _Proposal(advance, _State(units, point, reading))
+        return Proposal(objective, advance, State(units, point, reading))
 
-    def _judge(self, state: _State, proposal: _Proposal) -> tuple[Outcome, _State]:
+    def _judge(self, state: State, proposal: Proposal) -> tuple[Outcome, State]:
         """The true loss decides between the present state and the proposed one."""
         fit, new = proposal.advance.fit, proposal.state
         if new is None:
@@ -254,13 +217,12 @@ class Stepper:
             # Rounding the weights lost more than the move gained.
             self._fit = None
             return Outcome.STUCK, self._filled(state, fit) if moved else state
-        if fit.stop in _STALLED:
+        if is_unfinished(fit):
             # The next step then begins with a refit.
             self._fit = None
         if moved:
             return Outcome.MOVED, new
-        share = _CREEPING_GAIN if fit.stop in _STALLED else _LARGE_GAIN
-        return Outcome.REFITTED if gain > share * abs(state.reading.loss) else Outcome.STUCK, new
+        return outcome_of_refit(fit, state.reading.loss, new.reading.loss), new
 
     def _must_shrink(self, units: Tensor, proposed: Reading) -> bool:
         """A support over its budget has to, whatever that does to the loss."""
@@ -273,7 +235,7 @@ class Stepper:
             )
         return True
 
-    def _filled(self, state: _State, fit: Fit) -> _State:
+    def _filled(self, state: State, fit: Fit) -> State:
         """The state with as many of the fit's units as there is room for, at zero."""
         budget = self.budget
         others = budget.units(fit.coords)
@@ -282,37 +244,4 @@ class Stepper:
         units = torch.cat([state.units, added]).sort().values
         coords = budget.coords(units)
         values = self.layout.spread(state.point.coords, state.point.values)[coords]
-        return _State(units, Fit(coords, values, math.nan), state.reading)
-
-    def _verdict(self, progress: Progress, fit: Fit) -> Stage:
-        """The stage to report: "converged" only at a minimum."""
-        assert self._search is not None
-        objective = self._search.objective
-        if fit.stop == Stop.UNBOUNDED:
-            return Stage.UNBOUNDED
-        if _separated(objective, fit) or (progress.finished and objective.drifts(fit)):
-            return Stage.SEPARABLE
-        return _STALLED.get(fit.stop, progress.stage) if progress.finished else progress.stage
-
-
-def _advanced(
-    progress: Progress, outcome: Outcome, advance: Advance, settings: Settings, cut_short: bool
-) -> Progress:
-    stuck = outcome is Outcome.STUCK
-    if advance.final:
-        return replace(progress, stage=Stage.CONVERGED)
-    if cut_short or (not stuck and advance.effort is None):
-        return replace(progress, stage=Stage.SEARCHING)
-    effort, fruitless = progress.effort + (advance.effort or 0.0), (progress.stalled + 1) * stuck
-    over = stuck and finished(settings, fruitless, effort)
-    stage = Stage.CONVERGED if over else Stage.SEARCHING
-    return replace(
-        progress, stage=stage, rounds=progress.rounds + 1, effort=effort, stalled=fruitless
-    )
-
-
-def _separated(objective: Objective, fit: Fit) -> bool:
-    """Has the loss all but vanished, and does it not rise when all weights are doubled?"""
-    if not 0 <= fit.loss < 1e-6 * objective.null_loss or not fit.values.any():
-        return False
-    return objective.loss_at(Fit(fit.coords, 2 * fit.values, fit.loss)) <= fit.loss
+        return State(units, Fit(coords, values, math.nan), state.reading)

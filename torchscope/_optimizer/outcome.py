@@ -1,0 +1,83 @@
+"""What came of a step's search, and the stage that this leads to."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._search.loop import Advance, Settings, finished
+from .._search.protocol import Fit, Objective
+from .._solvers.common import Stop
+from .progress import Progress, Stage
+from .readings import State
+
+#: The stage at which a search ends whose last refit stopped short of a minimum.
+_STALLED = {
+    Stop.ITERATIONS: Stage.OUT_OF_ITERATIONS,
+    Stop.LINE_SEARCH: Stage.NO_DESCENT,
+    Stop.UNBOUNDED: Stage.UNBOUNDED,
+}
+# A refit that gains this share of the loss earns another step: the first after a minimum, which
+# may have reordered the candidates, and the second short of one, where only creeping ends it.
+_LARGE_GAIN, _CREEPING_GAIN = 1e-3, 1e-6
+
+
+class Outcome(enum.Enum):
+    """What came of a step's search."""
+
+    #: The support is another one, or has only now been filled.
+    MOVED = enum.auto()
+    #: The support is the same, and its refit gained enough to go on.
+    REFITTED = enum.auto()
+    #: Nothing that the search tried is better.
+    STUCK = enum.auto()
+
+
+class Proposal(NamedTuple):
+    objective: Objective
+    advance: Advance
+    #: The search's fit once the parameters hold it; None if it is nothing new.
+    state: State | None
+
+
+def outcome_of_refit(fit: Fit, before: float, after: float) -> Outcome:
+    """For a fit on the same support, with the true losses before and after it."""
+    share = _CREEPING_GAIN if fit.stop in _STALLED else _LARGE_GAIN
+    return Outcome.REFITTED if before - after > share * abs(before) else Outcome.STUCK
+
+
+def is_unfinished(fit: Fit) -> bool:
+    return fit.stop in _STALLED
+
+
+def advanced(
+    progress: Progress, outcome: Outcome, advance: Advance, settings: Settings, cut_short: bool
+) -> Progress:
+    stuck = outcome is Outcome.STUCK
+    if advance.final:
+        return replace(progress, stage=Stage.CONVERGED)
+    if cut_short or (not stuck and advance.effort is None):
+        return replace(progress, stage=Stage.SEARCHING)
+    effort, fruitless = progress.effort + (advance.effort or 0.0), (progress.stalled + 1) * stuck
+    over = stuck and finished(settings, fruitless, effort)
+    stage = Stage.CONVERGED if over else Stage.SEARCHING
+    return replace(
+        progress, stage=stage, rounds=progress.rounds + 1, effort=effort, stalled=fruitless
+    )
+
+
+def verdict(progress: Progress, objective: Objective, fit: Fit) -> Stage:
+    """The stage to report: "converged" only at a minimum."""
+    if fit.stop == Stop.UNBOUNDED:
+        return Stage.UNBOUNDED
+    if _separated(objective, fit) or (progress.finished and objective.drifts(fit)):
+        return Stage.SEPARABLE
+    return _STALLED.get(fit.stop, progress.stage) if progress.finished else progress.stage
+
+
+def _separated(objective: Objective, fit: Fit) -> bool:
+    """Has the loss all but vanished, and does it not rise when all weights are doubled?"""
+    if not 0 <= fit.loss < 1e-6 * objective.null_loss or not fit.values.any():
+        return False
+    return objective.loss_at(Fit(fit.coords, 2 * fit.values, fit.loss)) <= fit.loss
