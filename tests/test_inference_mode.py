@@ -52,7 +52,7 @@ def test_a_search_goes_on_across_the_mode(kind, modes):
     head(X).sum().backward()
 
 
-@pytest.mark.parametrize("kind", ["head", "plain"])
+@pytest.mark.parametrize("kind", ["head", "custom", "plain"])
 def test_paths_and_folds(kind):
     found = []
     for mode in (torch.no_grad, torch.inference_mode):

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from .._head import losses
 from .._head.custom import Differentiated
-from .._head.design import design_of
+from .._head.design import Design, design_of, held_design
 from .._head.problem import HeadProblem
 from .._support.noise import irregular
 from .calls import Caller
-from .interception import Observer, Substitute, Visitor
+from .interception import Observer, Product, Substitute, Visitor
 
 # Inputs that are not slices of one matrix are copied, up to this many entries.
 _MAX_COPY = 1 << 25
@@ -34,27 +34,13 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
         first is not None
         and seen.uniform
         and [param.numel() for param in others] in ([], [first.outputs])
-        and (seen.features is not None or seen.dense_entries <= _MAX_COPY)
     )
     if not agree(plausible) or first is None:
         return []
-    features = seen.features
-    if not agree(features is not None) or features is None:
-        parts: list[Tensor] = []
-        caller.local(Visitor([first.weight], lambda it: parts.append(it.rows().clone())))
-        sparse = agree(all(part.layout != torch.strided for part in parts))
-        features = torch.cat(
-            [part.to_sparse_coo() if sparse else part.to_dense() for part in parts]
-        )
-    layout = "dense" if features.layout == torch.strided else "sparse"
-    caller.ranks.require_same({"the features": f"{layout} {features.dtype}, giving {seen.dtype}"})
-    rows = len(features)
-    if not rows:
-        # One row that the loss ignores, so that an empty shard takes the same steps as the others.
-        blank = torch.zeros(1, first.width, dtype=features.dtype, device=features.device)
-        features = blank if layout == "dense" else blank.to_sparse()
+    design, features = _design(caller, seen, first), first.rows()
+    rows = seen.entries // first.width
     dtype = HeadProblem.working_dtype(first.weight, features, first.outputs)
-    zero = torch.zeros(first.outputs, len(features), dtype=dtype, device=features.device)
+    zero = torch.zeros(first.outputs, design.rows, dtype=dtype, device=features.device)
     # Under autocast the probes keep the weight's precision, so the search does too.
     precision = torch.promote_types(seen.dtype, first.weight.dtype)
     probe = _Probe(caller, first.weight, precision, zero, rows)
@@ -67,7 +53,7 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
     l2, bias_l2 = caller.ranks.sum(zero.new_tensor(ridges) * caller.share).tolist()
     weights = torch.full_like(zero[:1], min(rows, 1))
     general = HeadProblem(
-        design_of(features, first.weight.dtype),
+        design,
         Differentiated(probe.share, weights, caller.eps),
         first.weight,
         bias,
@@ -87,6 +73,31 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
             named = dataclasses.replace(general, loss=loss, constant=constant, uncertainty=error)
             return [named, general]
     return [general] if agree(probe.consistent()) else []
+
+
+def _design(caller: Caller, seen: Observer, first: Product) -> Design:
+    """The layer's inputs: a view of them, a copy, or a design that holds no column as yet."""
+    agree, features, rows = caller.ranks.all, seen.features, seen.entries // first.width
+    in_view = agree(features is not None)
+    unheld = not in_view and not agree(seen.dense_entries <= _MAX_COPY)
+    if unheld:
+        features = torch.empty(rows, 0, dtype=first.rows().dtype, device=first.weight.device)
+    elif not in_view or features is None:
+        parts: list[Tensor] = []
+        caller.local(Visitor([first.weight], lambda it: parts.append(it.rows().clone())))
+        sparse = agree(all(part.layout != torch.strided for part in parts))
+        features = torch.cat(
+            [part.to_sparse_coo() if sparse else part.to_dense() for part in parts]
+        )
+    layout = "dense" if features.layout == torch.strided else "sparse"
+    caller.ranks.require_same({"the features": f"{layout} {features.dtype}, giving {seen.dtype}"})
+    if not rows:
+        # One row that the loss ignores, so that an empty shard takes the same steps as the others.
+        blank = torch.zeros(1, features.shape[1], dtype=features.dtype, device=features.device)
+        features = blank if layout == "dense" else blank.to_sparse()
+    if unheld:
+        return held_design(features, caller.budget.free[:0], first.width, first.weight.dtype)
+    return design_of(features, first.weight.dtype)
 
 
 def _tf32_is_on() -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import require_finite
+from .._support.modes import outside_inference_mode
 from .._support.noise import irregular
 from .losses import Derivatives, Loss
 
@@ -78,7 +79,7 @@ def custom_loss(
         return result.reshape(len(weights), -1).mean(1).to(weights.dtype) @ weights
 
     def differentiate(predictor: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        with torch.inference_mode(False), torch.enable_grad():
+        with outside_inference_mode(), torch.enable_grad():
             leaf = predictor.detach().to(dtype, copy=True).requires_grad_()
             value = total(leaf[0] if outputs == 1 and y.ndim == 1 else leaf.T)
             (gradient,) = torch.autograd.grad(value, leaf, materialize_grads=True)

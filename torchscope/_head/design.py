@@ -110,6 +110,49 @@ class HostDesign(DenseDesign):
             yield rows, part.to(self._device).to(dtype)
 
 
+class HeldDesign(DenseDesign):
+    """The columns `index` of a wider matrix that is not held. All its others read as zero."""
+
+    def __init__(self, held: DenseDesign, index: Tensor, width: int) -> None:
+        """`index` is sorted."""
+        self._held, self.index = held, index
+        self.rows, self.width, self.dtype = held.rows, width, held.dtype
+        self.entries = self.rows * width
+
+    def _spread(self, values: Tensor) -> Tensor:
+        return values.new_zeros(*values.shape[:-1], self.width).index_copy_(-1, self.index, values)
+
+    def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        if not len(self.index):
+            return index.new_zeros(len(index), self.rows, dtype=dtype)
+        places = torch.searchsorted(self.index, index).clamp_max_(len(self.index) - 1)
+        block = self._held.columns(places, dtype)
+        return block.masked_fill_((self.index[places] != index)[:, None], 0.0)
+
+    def outputs(self, weight: Tensor) -> Tensor:
+        return self._held.outputs(weight[:, self.index])
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        return self._spread(self._held.correlate(vectors))
+
+    def pivot(self, row: int) -> Tensor:
+        return self._spread(self._held.pivot(row))
+
+    def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
+        return self._spread(self._held.moments(weights, pivot[self.index]))
+
+    def sample(self, rows: slice) -> DenseDesign:
+        return HeldDesign(self._held.sample(rows), self.index, self.width)
+
+    def require_finite(self) -> None:
+        """The pass that gathered the columns has seen to that."""
+
+
+def held_design(kept: Tensor, index: Tensor, width: int, head_dtype: torch.dtype) -> HeldDesign:
+    dtype = torch.promote_types(head_dtype, torch.float32)
+    return HeldDesign(DenseDesign(kept, dtype), index, width)
+
+
 Design = DenseDesign | SparseDesign
 
 

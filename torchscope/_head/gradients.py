@@ -79,7 +79,7 @@ class LossValue(Tensor):
     """A loss in the graph that is logged, plotted and copied as if it were detached."""
 
     # Whatever is computed from it is an ordinary tensor.
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = torch.nn.Parameter.__torch_function__
 
     def numpy(self, *, force: bool = False) -> Any:
         return self.detach().numpy(force=force)

@@ -6,25 +6,24 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import checks
 from .._support.ranks import Ranks, several_processes
 from . import inputs, placement, sparse, targets
 from .custom import LossFunction
-from .design import Design, design_of
+from .design import Design, design_of, held_design
 from .gradients import set_provisional, with_gradients
+from .layer import is_replicated, is_watched, linear_layer, through_layer
 from .loader import Batches, Selector, by_row, extract_features
 from .losses import Loss
 from .memo import Memo
-from .problem import HeadProblem
+from .problem import Gradients, HeadProblem
 from .rows import Rows
+from .stream import Pass, Stream, require_streamable
 
 # Larger data is checked by the first product with it, which saves a pass.
 _CHECK_AT_ONCE = 1 << 24
-# Up to this many entries, X is converted to the head's dtype for a call that is being watched.
-_MAX_CONVERTED = 1 << 25
 
 
 class HeadLoss:
@@ -56,6 +55,11 @@ class HeadLoss:
     offset: Tensor | None = None
     stream: bool | None = None
     _replicated = False
+    _names: list[str] | None = None
+    #: The batches of a stream, whose X and y have no rows.
+    _batches: Batches | None = None
+    #: Which of the head's columns X holds, if it is what a pass over a stream has kept.
+    _columns: Tensor | None = None
 
     def __init__(
         self,
@@ -85,7 +89,7 @@ class HeadLoss:
             problem.design.require_finite()
 
     def _declare(self, head: nn.Module, loss: Any, l2: float, sample_weight: Any) -> None:
-        self.head, self._replicated = linear_layer(head), _is_replicated(head)
+        self.head, self._replicated = linear_layer(head), is_replicated(head)
         if not callable(loss):
             checks.choice("loss", loss, targets.NAMES, ", or a function (outputs, y) -> loss")
         self.loss: str | LossFunction = loss
@@ -114,6 +118,7 @@ class HeadLoss:
         *,
         l2: float = 0.0,
         sample_weight: Any = None,
+        stream: bool = False,
         inputs: Selector = None,
         features: Selector = None,
         target: Selector = None,
@@ -128,6 +133,8 @@ class HeadLoss:
             loader: any iterable of batches.
             backbone: a module or a function. Without one, the inputs are the features.
             sample_weight: follows the loader's order.
+            stream: never hold the features? Each pass then runs the loader and the backbone again,
+                and keeps a few columns. The loader may shuffle, but must give the same rows.
             inputs, features, target: each a key, an index or a function. `inputs` picks what the
                 backbone takes from a batch; by default a dict's other entries are its keywords.
                 `features` picks from the backbone's output, if that has several entries. `target`
@@ -140,50 +147,40 @@ class HeadLoss:
         batches = Batches(
             loader, backbone, inputs, features, target, weight.shape[1], progress, autocast
         )
-        X, y = extract_features(batches, weight.device)
-        return cls(head, X, y, loss, l2=l2, sample_weight=sample_weight)
+        if not checks.flag("stream", stream):
+            X, y = extract_features(batches, weight)
+            return cls(head, X, y, loss, l2=l2, sample_weight=sample_weight)
+        require_streamable(batches, loss)
+        self = cls.__new__(cls)
+        self._declare(head, loss, l2, sample_weight)
+        self.X, self.y = weight.new_zeros(0, batches.width), weight.new_zeros(0)
+        self.stream, self._batches, self._columns = True, batches, None
+        return self
 
     def __call__(self) -> Tensor:
         weight = self.head.weight
         params: list[Tensor] = [param for param in self.head.parameters() if param.requires_grad]
-        dtype = torch.promote_types(weight.dtype, torch.float32)
+        ranks, dtype = Ranks(None, weight.device), torch.promote_types(weight.dtype, torch.float32)
         with torch.autocast(weight.device.type, enabled=False):
-            if self._is_watched():
-                value = self._through_layer().to(dtype)
+            if is_watched(weight, self.X):
+                value = through_layer(problem_of(self, ranks, whole=False), self.X).to(dtype)
                 parts = torch.autograd.grad(
                     value, params, retain_graph=True, materialize_grads=True
                 )
                 return set_provisional(value, params, parts)
             with torch.no_grad():
-                problem = problem_of(self, Ranks(None, weight.device), whole=False)
-                value, gradients = problem.derivatives()
+                value, gradients = self._derivatives(ranks)
             params, parts = list(gradients), tuple(gradients.values())
             return set_provisional(with_gradients(value.to(dtype), params, parts), params, parts)
 
-    def _is_watched(self) -> bool:
-        """Is an optimizer looking for the linear layer in a closure of which this is a part?"""
-        X, weight = self.X, self.head.weight
-        return (
-            torch.overrides.has_torch_function((weight,))
-            and torch.is_grad_enabled()
-            and weight.requires_grad
-            and weight.dtype.itemsize >= 4
-            and (X.layout, X.device) == (torch.strided, weight.device)
-            and len(X) > 0
-            and (X.dtype == weight.dtype or X.numel() <= _MAX_CONVERTED)
-        )
-
-    def _through_layer(self) -> Tensor:
-        """The loss by way of `F.linear`, which that optimizer can see and replace."""
-        weight = self.head.weight
-        problem = problem_of(self, Ranks(None, weight.device), whole=False)
-        features = self.X.to(weight.dtype, copy=self.X.is_inference())
-        outputs = F.linear(features, weight, self.head.bias).T.to(problem.dtype)
-        if problem.offset is not None:
-            outputs = outputs + problem.offset
-        values, slopes, _ = problem.loss.derivatives(outputs.detach())
-        value = with_gradients(values.sum(), [outputs], [slopes])
-        return value + self.l2 / 2 * weight.square().sum() if self.l2 else value
+    def _derivatives(self, ranks: Ranks) -> tuple[Tensor, Gradients]:
+        if self._batches is None:
+            return problem_of(self, ranks, whole=False).derivatives()
+        weight, bias, l2 = self.head.weight, self.head.bias, checks.non_negative("l2", self.l2)
+        value, slopes, bias_slopes = stream_of(self, ranks, whole=False).derivatives(bias)
+        pairs = (weight, slopes + l2 * weight), (bias, bias_slopes)
+        gradients: Gradients = {p: part for p, part in pairs if p is not None and p.requires_grad}
+        return value + l2 / 2 * weight.to(value.dtype).square().sum(), gradients
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if not isinstance(value, Memo)}
@@ -202,9 +199,30 @@ def feature_names(closure: HeadLoss) -> list[str] | None:
 
 def reweighted(closure: HeadLoss, l2: float, sample_weight: Tensor | None) -> HeadLoss:
     """The same data under another ridge and other row weights. It shares the compressed X."""
+    return _changed(closure, l2=l2, sample_weight=sample_weight)
+
+
+def _changed(closure: HeadLoss, **changes: Any) -> HeadLoss:
     other = object.__new__(type(closure))
-    vars(other).update(vars(closure), l2=l2, sample_weight=sample_weight, _checked=Memo())
+    vars(other).update(vars(closure), _checked=Memo(), **changes)
     return other
+
+
+def is_streamed(closure: object) -> bool:
+    return isinstance(closure, HeadLoss) and closure._batches is not None
+
+
+def stream_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> Stream:
+    assert closure._batches is not None
+    if whole:
+        _require_group(closure, ranks)
+    return Stream(closure._batches, closure.loss, closure.sample_weight, closure.head.weight, ranks)
+
+
+def holding(closure: HeadLoss, columns: Tensor, done: Pass) -> HeadLoss:
+    """A stream's loss for weights within the `columns` that a pass has kept."""
+    data = {"X": done.kept, "y": done.rows.y, "sample_weight": done.rows.weights}
+    return _changed(closure, _batches=None, _columns=columns, **data)
 
 
 def problem_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> HeadProblem:
@@ -214,11 +232,14 @@ def problem_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> HeadProbl
     """
     weight, bias = closure.head.weight, closure.head.bias
     if whole:
-        require_group(closure, ranks)
-    _check_shapes(closure, weight.shape[1], may_be_empty=ranks.size > 1 or not whole)
+        _require_group(closure, ranks)
+    rows, columns = _rows_of(closure, weight.device), closure._columns
+    width = weight.shape[1] if columns is None else len(columns)
+    if not isinstance(closure.X, Tensor) or closure.X.requires_grad:
+        closure.X = placement.as_matrix(closure.X)
+    rows.require_shape(tuple(closure.X.shape), width, may_be_empty=ranks.size > 1 or not whole)
     # The head may have moved; the data follows it once.
     closure.X = placement.placed(closure.X, weight.device, closure.stream)
-    rows = _rows_of(closure, weight.device)
     dtype = HeadProblem.working_dtype(weight, closure.X, len(weight))
 
     def check(*data: Any) -> tuple[Loss, Tensor | None]:
@@ -235,7 +256,7 @@ def problem_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> HeadProbl
     return HeadProblem(_design(closure), loss, weight, bias, l2, loss.eps, offset=offset)
 
 
-def require_group(closure: HeadLoss, ranks: Ranks) -> None:
+def _require_group(closure: HeadLoss, ranks: Ranks) -> None:
     if closure._replicated and ranks.group is None and several_processes():
         raise ValueError(
             "the HeadLoss has a DistributedDataParallel head, but process_group=None, so each "
@@ -248,6 +269,8 @@ def _design(closure: HeadLoss) -> Design:
     if not len(X):
         # The row of weight zero that stands in for an empty shard.
         X = torch.zeros(1, X.shape[1], dtype=X.dtype, device=weight.device)
+    if closure._columns is not None:
+        return held_design(X, closure._columns, weight.shape[1], weight.dtype)
     if X.layout == torch.strided:
         return design_of(X, weight.dtype, weight.device)
     key, checksum = sparse.signature(X)
@@ -257,6 +280,11 @@ def _design(closure: HeadLoss) -> Design:
 
 
 def _rows_of(closure: HeadLoss, device: torch.device) -> Rows:
+    if closure._batches is not None:
+        raise ValueError(
+            "this needs the rows in memory, but the HeadLoss has stream=True. Leave that out, or "
+            "choose a size with sparsity_path and a criterion or a held-out loader."
+        )
     for name in ("y", "sample_weight", "offset"):
         data = getattr(closure, name)
         if data is not None and not (isinstance(data, Tensor) and data.device == device):
@@ -264,52 +292,6 @@ def _rows_of(closure: HeadLoss, device: torch.device) -> Rows:
     return Rows(closure.loss, closure.y.detach(), closure.sample_weight, closure.offset)
 
 
-def _check_shapes(closure: HeadLoss, width: int, may_be_empty: bool) -> None:
-    if not isinstance(closure.X, Tensor) or closure.X.requires_grad:
-        closure.X = placement.as_matrix(closure.X)
-    shape = tuple(closure.X.shape)
-    if len(shape) != 2 or shape[1] != width:
-        raise ValueError(
-            f"X has shape {shape} but the head takes {width} features; pass a matrix of shape "
-            f"(n, {width})."
-        )
-    if not shape[0] and not may_be_empty:
-        raise ValueError(f"X has shape {shape}, which has no rows; pass at least one.")
-    if closure.y.shape[:1] != shape[:1]:
-        raise ValueError(
-            f"y has shape {tuple(closure.y.shape)} but X has {shape[0]} rows; pass a target for "
-            "each row."
-        )
-    given = closure.sample_weight
-    if given is not None and given.shape not in (shape[:1], (shape[0], 1)):
-        raise ValueError(
-            f"sample_weight has shape {tuple(given.shape)} but X has {shape[0]} rows; pass a "
-            "weight for each row."
-        )
-
-
 def row_weights(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> Tensor:
     """The (n,) weights of this rank's rows, which sum to 1 over all ranks."""
     return _rows_of(closure, ranks.device).shares(ranks, whole)
-
-
-def _is_replicated(head: Any) -> bool:
-    return isinstance(getattr(head, "_orig_mod", head), nn.parallel.DistributedDataParallel)
-
-
-def linear_layer(head: Any) -> nn.Linear:
-    """The `nn.Linear` inside DistributedDataParallel and `torch.compile` wrappers."""
-    layer = getattr(head, "_orig_mod", head)
-    if isinstance(layer, nn.parallel.DistributedDataParallel):
-        return linear_layer(layer.module)
-    if not isinstance(layer, nn.Linear) or type(layer).forward is not nn.Linear.forward:
-        raise TypeError(
-            f"head is a {type(head).__name__}; pass an nn.Linear (for any other model, give the "
-            "optimizer a plain closure)."
-        )
-    if not isinstance(layer.weight, nn.Parameter):
-        raise TypeError(
-            "head.weight is computed by a parametrization or by torch.nn.utils.prune; remove that "
-            "first (prune.remove(head, 'weight'))."
-        )
-    return layer

@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -46,7 +46,16 @@ class Batches:
                 with torch.autocast(home.type, self.autocast, enabled=self.autocast is not None):
                     output, y = self._forward(batch, home)
                 rows = as_tensor("the features of a batch", output, device)
-                visit(*self._matrix(rows.to_dense(), as_tensor("y", y, device)))
+                rows, y = self._matrix(rows.to_dense(), as_tensor("y", y, device))
+                if len(rows):
+                    visit(rows, y)
+
+    def count(self) -> int:
+        """How many batches the loader says it has, or 0."""
+        # A DataLoader always has the method, but over an IterableDataset it raises.
+        with contextlib.suppress(TypeError):
+            return len(cast(Sized, self.loader))
+        return 0
 
     def _forward(self, batch: Any, home: torch.device) -> tuple[Any, Any]:
         given, y = self._split(batch)
@@ -191,27 +200,19 @@ def _evaluating(backbone: Any) -> Iterator[None]:
             module.training = training
 
 
-def extract_features(batches: Batches, device: torch.device) -> tuple[Tensor, Tensor]:
-    """All features as (n, p), and all targets, on `device`."""
-    features, targets = RowBuffer(_length(batches.loader)), []
+def extract_features(batches: Batches, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """All features as (n, p), and all targets, on the device of the head's `weight`."""
+    features, targets = RowBuffer(batches.count()), []
 
     def keep(rows: Tensor, y: Tensor) -> None:
         features.append(rows)
         targets.append(y.clone())
 
-    batches.run(device, keep)
+    batches.run(weight.device, keep)
     if not targets and several_processes():
-        nothing = torch.zeros(0, batches.width, dtype=torch.float32, device=device)
-        return nothing, nothing[:, 0]
+        return weight.new_zeros(0, batches.width), weight.new_zeros(0)
     if not targets:
         raise ValueError(
             f"loader={batches.loader!r:.60} gave no batches; pass one with at least one row."
         )
     return features.join(), torch.cat(targets)
-
-
-def _length(loader: Any) -> int:
-    # A DataLoader always has the method, but over an IterableDataset it raises.
-    with contextlib.suppress(TypeError):
-        return len(loader)
-    return 0

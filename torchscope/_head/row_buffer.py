@@ -28,9 +28,9 @@ class RowBuffer:
         if not blocks or self._used + len(rows) > len(blocks[-1]) or rows.dtype != blocks[-1].dtype:
             if blocks:
                 blocks[-1] = blocks[-1][: self._used]
-            # Unexpected rows wait on the host, where a block takes memory only as it is filled.
-            count = max(len(rows), _BLOCK_BYTES // max(rows[:1].nbytes, 1)) if len(rows) else 0
-            blocks.append(rows.new_empty(count, *rows.shape[1:], device="cpu"))
+            # Unexpected rows wait on the host, in blocks that double until they are that large.
+            count = min(sum(map(len, blocks)), _BLOCK_BYTES // max(rows[:1].nbytes, 1) + 1)
+            blocks.append(rows.new_empty(max(count, len(rows)), *rows.shape[1:], device="cpu"))
             self._used = 0
         blocks[-1][self._used : self._used + len(rows)] = rows
         self._used += len(rows)

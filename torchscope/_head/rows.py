@@ -24,6 +24,27 @@ class Rows(NamedTuple):
     weights: Tensor | None = None
     offset: Tensor | None = None
 
+    def require_shape(self, shape: tuple[int, ...], width: int, may_be_empty: bool) -> None:
+        """Refuse an X of this `shape` unless it fits these rows and a head of this `width`."""
+        if len(shape) != 2 or shape[1] != width:
+            raise ValueError(
+                f"X has shape {shape} but the head takes {width} features; pass a matrix of "
+                f"shape (n, {width})."
+            )
+        if not shape[0] and not may_be_empty:
+            raise ValueError(f"X has shape {shape}, which has no rows; pass at least one.")
+        if self.y.shape[:1] != shape[:1]:
+            raise ValueError(
+                f"y has shape {tuple(self.y.shape)} but X has {shape[0]} rows; pass a target "
+                "for each row."
+            )
+        given = self.weights
+        if given is not None and given.shape not in (shape[:1], (shape[0], 1)):
+            raise ValueError(
+                f"sample_weight has shape {tuple(given.shape)} but X has {shape[0]} rows; pass a "
+                "weight for each row."
+            )
+
     def _ignored(self) -> Tensor | None:
         y = self.y
         labels = self.loss in ("logistic", "multinomial") and y.numel() == len(y)

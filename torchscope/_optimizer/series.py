@@ -88,11 +88,14 @@ class Series:
         """Inside, the fits of `closure` share their caches, so its data must not change."""
         return self._driver.fixed_data(closure)
 
-    def solve(self, closure: Closure, sparsity: int, intermediate: bool = False) -> Result:
-        """Fit one size from the present support. `intermediate`: a larger size follows."""
+    def resize(self, sparsity: int) -> None:
         for group in self._optimizer.param_groups:
             if budgeted(group):
                 group["sparsity"] = sparsity
+
+    def solve(self, closure: Closure, sparsity: int, intermediate: bool = False) -> Result:
+        """Fit one size from the present support. `intermediate`: a larger size follows."""
+        self.resize(sparsity)
         with self._driver.fixed_data(closure) as promise:
             promise.intermediate = intermediate
             return self._optimizer.solve(closure, progress=False)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._budget.budget import Budget
 from .._budget.options import check_sparsity
 from .._closure.calls import Closure
-from .._head.head_loss import HeadLoss, feature_names, row_weights
+from .._head.head_loss import HeadLoss, feature_names, is_streamed, row_weights
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.result import SKIPPED, Result
 from .._optimizer.series import Series, Snapshot
@@ -21,6 +21,7 @@ from .._support.progress_bar import progress_bar
 from . import criteria, plot
 from .criteria import Noise, Scale, Size
 from .likelihood import HeadLikelihood, probed_class_axes, probed_scale
+from .streams import held_for_path
 
 
 class Stop(NamedTuple):
@@ -146,6 +147,9 @@ def sparsity_path(
     with series.ranks.together():
         sizes = sorted_sparsities(sparsities)
         rows = None if n_samples is None else float(checks.count("n_samples", n_samples, 1))
+    if isinstance(closure, HeadLoss) and is_streamed(closure):
+        closure = held_for_path(series, closure, sizes)
+    with series.ranks.together():
         declared = _declared(series, closure, rows, likelihood, frequency_weights)
     with series.undone_on_error(), series.on(closure):
         stops = [

@@ -1,0 +1,126 @@
+"""The columns that are kept of data that is not held, and the search among them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._budget.budget import Budget
+from .._head.column_sums import ColumnSums
+from .._head.stream import Points
+from .._search.loop import Advance, Search, Settings
+from .._search.protocol import Fit
+
+# Beside the live units, a working set has this many times as many candidates. A pass costs far
+# more than a search, so it also has at least `_LEAST` columns, and up to `_MOST` while they are a
+# small share of X and of the memory. The figures are from probes of a language model.
+_CANDIDATES = 3
+_LEAST, _MOST, _SHARE, _ENTRIES = 64, 512, 1 / 16, 1 << 24
+#: A working set that lowers the loss by less than this share of it is the last one.
+LAST_GAIN = 1e-3
+# Iterations among one working set. A loss without a minimiser would go on gaining.
+_MAX_ITERATIONS = 30
+
+
+class HeadColumns:
+    """A budget's coordinates as the outputs and columns of a head."""
+
+    def __init__(
+        self, budget: Budget, weight: Tensor, bias: Tensor | None, width: int, transposed: bool
+    ) -> None:
+        self._budget, self._bias, self._transposed = budget, bias, transposed
+        self._shape = weight.numel() // width, width
+        self._dtype = weight.dtype
+        self._span = budget.layout.span(weight)
+        self._bias_span = None
+        if bias is not None and bias.requires_grad:
+            self._bias_span = budget.layout.span(bias)
+        #: Does a free bias absorb the columns' means?
+        self.centred = self._bias_span is not None and bool(
+            (budget.unit_of[self._bias_span] < 0).all()
+        )
+
+    def _matrix(self, flat: Tensor) -> Tensor:
+        part = flat[self._span]
+        return part.view(self._shape[::-1]).T if self._transposed else part.view(self._shape)
+
+    def of(self, coords: Tensor) -> Tensor:
+        """The sorted columns that these coordinates multiply."""
+        ones = torch.ones_like(coords, dtype=self._budget.layout.dtype)
+        return self._matrix(self._budget.layout.spread(coords, ones)).any(0).nonzero()[:, 0]
+
+    def present(self) -> Fit:
+        """What the parameters hold."""
+        budget, flat = self._budget, self._budget.layout.read()
+        coords = budget.coords(budget.units(flat.nonzero()[:, 0]))
+        return Fit(coords, flat[coords], math.nan)
+
+    def including(self, columns: Tensor, fits: Sequence[Fit]) -> Tensor:
+        """`columns` and those of the `fits`, sorted."""
+        return torch.cat([columns, *(self.of(fit.coords) for fit in fits)]).unique()
+
+    def points(self, fits: Sequence[Fit]) -> Points:
+        weights, biases = [], []
+        for fit in fits:
+            flat = self._budget.layout.spread(fit.coords, fit.values).to(self._dtype)
+            weights.append(self._matrix(flat))
+            if self._bias is not None:
+                frozen = self._bias_span is None
+                biases.append(self._bias.detach() if frozen else flat[self._bias_span])
+        return Points(torch.cat(weights), torch.cat(biases) if biases else None)
+
+    def flat(self, weight: Tensor, bias: Tensor | float) -> Tensor:
+        """A value for each coordinate, from one for each (output, column) and for each output."""
+        flat = self._budget.layout.zeros()
+        self._matrix(flat).copy_(weight)
+        if self._bias_span is not None:
+            flat[self._bias_span] = bias
+        return flat
+
+    def wanted(self, fits: Sequence[Fit], sums: ColumnSums, l2: float, rows: int) -> Tensor:
+        """The columns of the `fits`, and of the units that would gain the most at each."""
+        budget, (outputs, width) = self._budget, self._shape
+        columns = max(_LEAST, min(_MOST, _SHARE * width, _ENTRIES / rows)) / math.sqrt(len(fits))
+        each = columns / max(len(budget.quota), 1) / max(budget.width / outputs, 1)
+        counts = (_CANDIDATES * budget.quota // len(fits)).clamp_min(math.ceil(each))
+        chosen = []
+        parts = (part.split(outputs) for part in sums.gains(l2))
+        for fit, gradient, curvature in zip(fits, *parts, strict=True):
+            gains = budget.usable(self.flat(gradient, 0.0)).square_() / self.flat(curvature, 1.0)
+            units = budget.units(fit.coords)
+            others = (~budget.mask(units)).nonzero()[:, 0]
+            room = budget.room(units).clamp_min(0) // len(fits)
+            scores = budget.totals(gains.nan_to_num_(0.0, 0.0))[others]
+            chosen += [units, budget.best(others, scores, counts + room)]
+        return self.of(budget.coords(torch.cat(chosen).unique()))
+
+
+def holds(held: Tensor | None, columns: Tensor) -> bool:
+    return held is not None and bool(torch.isin(columns, held).all())
+
+
+class WorkingSetSearch(Search):
+    """Goes on until the working set has nothing more to offer, since the next reading is a pass."""
+
+    def advance(
+        self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
+    ) -> Advance:
+        settings = replace(settings, intermediate=False)
+        # That gradient speaks of columns that the objective does not have.
+        point.gradient = None
+        advance, last = super().advance(point, cold, rounds, settings, expired), point
+        for _ in range(_MAX_ITERATIONS):
+            fit = advance.fit
+            settled = not last.loss - fit.loss > self.objective.tolerance(fit.loss)
+            if (settled and advance.effort is not None) or expired():
+                break
+            advance, last = super().advance(fit, False, rounds, settings, expired), fit
+        fit = advance.fit
+        exchanged = len(fit.coords) == len(point.coords) and not cold
+        slight = 0 < point.loss - fit.loss < LAST_GAIN * abs(fit.loss)
+        final = exchanged and slight and settings.search != "thorough" and not expired()
+        return advance._replace(final=final)
