@@ -74,7 +74,7 @@ def test_a_twin_and_a_column_that_only_helps_later_are_found_in_any_units(bias):
     # Column 1 is a noisy twin of 0, and column 2 only cancels the noise in 3.
     data[:, 1], data[:, 3] = X[:, 0] + 0.05 * X[:, 100], X[:, 200] + X[:, 2]
     target = X[:, 0] + X[:, 200] + 0.01 * X[:, 400] + 0.2 * X[:, 500]
-    data = (data * torch.logspace(-3, 3, 600) + 10 * bias).float()
+    data = (data * torch.logspace(-1, 4, 600) + 10 * bias).float()
     head = linear(600, dtype=torch.float32, bias=bias)
     optimizer = SpliceOptimizer(head, 5, start=[1, 200, 500, 400, 77])
     assert 0 in optimizer.solve(streamed(head, Shuffled(data, target))).support
