@@ -114,21 +114,23 @@ def test_one_host_read_for_each_solver_iteration(host_reads):
     class Logistic:
         def derivatives(self, points):
             calls.append(1)
+            points = points[:, 0]
             z = points @ data.T
             value = (torch.nn.functional.softplus(z) - labels * z).sum(1) + points.square().sum(
                 1
             ) / 2
             hessian = data.T * (z.sigmoid() * (-z).sigmoid())[:, None] @ data + torch.eye(8)
-            return value, (z.sigmoid() - labels) @ data + points, hessian
+            return value, ((z.sigmoid() - labels) @ data + points)[:, None], hessian[:, None]
 
         def narrow(self, members):
             assert len(members)
 
-    newton.minimize(Logistic(), torch.zeros(3, 8).double(), None, tolerance, 1e-13)
+    newton.minimize(Logistic(), torch.zeros(3, 1, 8).double(), None, tolerance, 1e-13)
     assert len(host_reads) == len(calls) > 4
 
     def evaluate(point):
-        return tuple(part[0] for part in Logistic().derivatives(point[None])[:2])
+        value, gradient, _ = Logistic().derivatives(point[None, None])
+        return value[0], gradient[0, 0]
 
     lbfgs.minimize(evaluate, torch.zeros(8).double(), None, tolerance, noise=1e-15)
     assert len(host_reads) == len(calls) > 15

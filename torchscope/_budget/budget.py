@@ -7,15 +7,25 @@ A *pool* is a set of units with a quota. Free coordinates belong to no unit and 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._solvers.common import Box
 from .._support.devices import add_at
+from .._support.ragged import places_by
 from .layout import Layout
 from .options import Group, budgeted, digest
 from .units import GroupUnits, group_units
+
+
+class _Part(NamedTuple):
+    """A budgeted group: its index, its units, and the first one's common number."""
+
+    group: int
+    units: GroupUnits
+    first_unit: int
 
 
 class Budget:
@@ -24,49 +34,51 @@ class Budget:
         self.unit_of = torch.full((layout.size,), -1, device=layout.device)
         self.box: Box | None = None
         self.params: list[Tensor] = []
-        #: Each budgeted group's index, its units, and where they begin in the common numbering.
-        self._parts: list[tuple[int, GroupUnits, int]] = []
-        nothing = self.unit_of[:0]
-        names, pools, kept = [nothing], [nothing], [nothing]
-        first_unit = first_name = first_pool = 0
+        self._parts: list[_Part] = []
+        pools, kept, first_pool = [], [self.unit_of[:0]], 0
+        #: The number of units.
+        self.count = 0
         for index, group in enumerate(groups):
             params = [param for param in budgeted(group) if param.numel()]
             if not params:
                 continue
-            units = group_units(group, params)
-            parts = (units.unit_of + first_unit).split([param.numel() for param in params])
-            for param, part in zip(params, parts, strict=True):
-                self.unit_of[layout.span(param)] = part
+            unit_of, units = group_units(group, params)
+            for param, part in zip(params, unit_of.split([p.numel() for p in params]), strict=True):
+                torch.add(part, self.count, out=self.unit_of[layout.span(param)])
                 self._bound(param, group["bounds"])
             self.params += params
-            self._parts.append((index, units, first_unit))
-            names.append(units.names + first_name)
-            pools.append(units.pool_of + first_pool)
-            kept.append(units.kept + first_unit)
-            first_unit += len(units.names)
-            first_name += int(units.names[-1]) + 1
+            self._parts.append(_Part(index, units, self.count))
+            pools.append(units.pool_of + first_pool if first_pool else units.pool_of)
+            kept.append(units.kept + self.count)
+            self.count += len(units.pool_of)
             first_pool += len(units.pool_sizes)
-        self.names, self.pool_of = torch.cat(names), torch.cat(pools)
+        self.pool_of = pools[0] if len(pools) == 1 else torch.cat([kept[0], *pools])
         self.kept = self.mask(torch.cat(kept))
         self._shape = digest(groups, without="sparsity")
         self._set_quotas(groups)
+        spans = [layout.span(param) for param in self.params]
+        counted = sum(span.stop - span.start for span in spans)
         self.free = (self.unit_of < 0).nonzero()[:, 0]
-        self._counted = (self.unit_of >= 0).nonzero()[:, 0]
         #: The mean number of coordinates in a unit.
-        self.width = len(self._counted) / first_unit if first_unit else 1.0
-        self._coord_of = None
-        if self.width == 1:
-            self._coord_of = torch.empty_like(self._counted)
-            self._coord_of[self.unit_of[self._counted]] = self._counted
-        self._in_order = self._coord_of is not None and torch.equal(self._coord_of, self._counted)
+        self.width = counted / self.count if self.count else 1.0
+        #: The coordinates of the units, if those are single entries in one run.
+        self._run: slice | None = None
+        plain = all(part.units.labels is None for part in self._parts)
+        if spans and self.width == 1 and plain and spans[-1].stop - spans[0].start == counted:
+            self._run = slice(spans[0].start, spans[-1].stop)
+        self.largest_pool = max((part.units.largest_pool for part in self._parts), default=0)
+        #: Are the pools runs of units of one length?
+        self._regular = self.largest_pool * first_pool == self.count and all(
+            part.units.in_runs for part in self._parts
+        )
 
     def _set_quotas(self, groups: list[Group]) -> None:
         for index, units, _ in self._parts:
             units.require_room("keep", groups[index])
-        asked = [(groups[index]["sparsity"], units) for index, units, _ in self._parts]
-        quotas = [units.pool_sizes.clamp_max(min(s, self.layout.size)) for s, units in asked]
-        self._groups, self.quota = groups, torch.cat([self.names[:0], *quotas])
-        self.sparsity = sum(sparsity for sparsity, _ in asked)
+        quotas = [units.quotas(groups[index]) for index, units, _ in self._parts]
+        self._groups, self.quota = groups, torch.cat([self.pool_of[:0], *quotas])
+        asked = [groups[part.group]["sparsity"] for part in self._parts]
+        self.sparsity = sum(sum(each) if isinstance(each, list) else each for each in asked)
         #: How many units a full support has.
         self.size = int(self.quota.sum())
 
@@ -81,6 +93,18 @@ class Budget:
         for index, units, _ in self._parts:
             units.require_room(name, self._groups[index])
 
+    def named(self, units: Tensor) -> Tensor:
+        """The indices that users know these units by."""
+        if all(part.units.labels is None for part in self._parts):
+            return units
+        names, first = [], 0
+        for _, part, _ in self._parts:
+            own = part.labels
+            own = torch.arange(len(part.pool_of), device=units.device) if own is None else own
+            names.append(own + first)
+            first += int(own[-1]) + 1
+        return torch.cat(names)[units]
+
     def _bound(self, param: Tensor, bounds: tuple[float | None, float | None] | None) -> None:
         if bounds is None:
             return
@@ -91,84 +115,64 @@ class Budget:
                 side[self.layout.span(param)] = end
 
     def mask(self, units: Tensor) -> Tensor:
-        return torch.zeros_like(self.names, dtype=torch.bool).index_fill_(0, units, True)
+        return torch.zeros_like(self.pool_of, dtype=torch.bool).index_fill_(0, units, True)
 
     def coords(self, units: Tensor) -> Tensor:
-        """The sorted live coordinates of a support; (b, s) supports need single-entry units."""
-        if self._coord_of is not None:
-            free = self.free.expand(*units.shape[:-1], -1)
-            return torch.cat([self._coord_of[units], free], -1).sort().values
+        """The sorted live coordinates of a support."""
+        if self._run is not None:
+            return torch.cat([units + self._run.start, self.free]).sort().values
+        if not self.count:
+            return self.free
         selected = self.mask(units)[self.unit_of]
         return selected.index_fill_(0, self.free, True).nonzero()[:, 0]
 
-    def supports(self, candidates: Tensor) -> Tensor | list[Tensor]:
-        """The live coordinates of each of (b, s) candidate supports."""
-        if self.width == 1:
-            return self.coords(candidates)
-        return [self.coords(units) for units in candidates]
-
     def units(self, coords: Tensor) -> Tensor:
+        """The sorted units of sorted coordinates."""
         units = self.unit_of.index_select(0, coords)
-        if not self._in_order:
+        if self._run is None:
             units = units.unique()
         return units[units >= 0]
 
     def totals(self, scores: Tensor) -> Tensor:
-        """Sum a score for each coordinate into one for each unit."""
-        if self._coord_of is not None:
-            return scores[self._coord_of]
-        totals = scores.new_zeros(len(self.names))
-        return add_at(totals, self.unit_of[self._counted], scores[self._counted])
+        """Sum a score for each coordinate into one for each unit. It may be a view of `scores`."""
+        if self._run is not None:
+            return scores[self._run]
+        # Free coordinates add up in a place of their own.
+        return add_at(scores.new_zeros(self.count + 1), self.unit_of + 1, scores)[1:]
 
     def room(self, units: Tensor) -> Tensor:
         """How many more units each pool takes; negative where it is over its quota."""
-        return self.quota - self.pool_of[units].bincount(minlength=len(self.quota))
+        if len(self.quota) == 1:
+            return self.quota - len(units)
+        return self.quota.index_add(0, self.pool_of[units], torch.full_like(units, -1))
 
     def misfits(self, units: Tensor) -> bool:
         """Is any pool under or over its quota?"""
         return len(units) != self.size or (len(self.quota) > 1 and bool(self.room(units).any()))
 
-    def usable(self, gradient: Tensor, coords: Tensor | None = None) -> Tensor:
+    def usable(self, gradient: Tensor) -> Tensor:
         """The gradient without the entries whose bounds forbid leaving zero downhill."""
         if self.box is None:
             return gradient
-        box = self.box if coords is None else self.box[coords]
-        return gradient.masked_fill(box.blocks(torch.zeros_like(gradient), -gradient), 0.0)
-
-    def ranks(self, units: Tensor, scores: Tensor) -> Tensor:
-        """Each unit's place in its pool by falling score. The sorts are stable, because `topk`
-        orders ties differently from one device to another."""
-        order = scores.sort(descending=True, stable=True).indices
-        places = torch.arange(len(units), device=units.device)
-        if len(self.quota) > 1:
-            pools, by_pool = self.pool_of[units[order]].sort(stable=True)
-            order, places = order[by_pool], places - torch.searchsorted(pools, pools)
-        return torch.empty_like(places).index_copy_(0, order, places)
+        return gradient.masked_fill(self.box.blocks_zero(-gradient), 0.0)
 
     def best(self, units: Tensor, scores: Tensor, counts: Tensor) -> Tensor:
         """The `counts[pool]` best of `units` in each pool."""
+        pools = self.pool_of[units]
         scores = scores.nan_to_num(-math.inf, math.inf, -math.inf)
-        if len(counts) == 1 and 0 < (wanted := int(counts)) < len(units) // 8:
-            contenders = scores >= scores.topk(wanted, sorted=False).values.min()
-            units, scores = units[contenders], scores[contenders]
-        return units[self.ranks(units, scores) < counts[self.pool_of[units]]]
+        return units[places_by(scores, pools if len(counts) > 1 else None) < counts[pools]]
 
-    def pair(
-        self, leaving: Tensor, costs: Tensor, entering: Tensor, gains: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Match each pool's k-th cheapest leaving unit with its k-th best entering one.
-
-        Returns the pairs' positions in `leaving` and in `entering`, and their k (from 0).
-        """
-        if not len(leaving) or not len(entering):
-            return leaving[:0], leaving[:0], leaving[:0]
-        stride = max(len(leaving), len(entering))
-        places = self.ranks(leaving, -costs)
-        wanted = self.pool_of[leaving] * stride + places
-        offered, order = (self.pool_of[entering] * stride + self.ranks(entering, gains)).sort()
-        found = torch.searchsorted(offered, wanted).clamp_max(len(offered) - 1)
-        matched = (offered[found] == wanted).nonzero()[:, 0]
-        return matched, order[found[matched]], places[matched]
+    def leading(self, scores: Tensor, counts: Tensor, without: Tensor) -> Tensor:
+        """As `best`, among all units but those listed. It spoils the scores, which are >= 0."""
+        scores = scores.nan_to_num_(0.0).index_fill_(0, without, -1.0)
+        if not self._regular:
+            others = (scores >= 0).nonzero()[:, 0]
+            return self.best(others, scores[others], counts)
+        table, length = scores.view(len(counts), -1), self.largest_pool
+        values, places = table.topk(min(max(int(counts.max()), 0), length))
+        firsts = torch.arange(0, self.count, length, device=scores.device)[:, None]
+        ranks = torch.arange(places.shape[1], device=scores.device)
+        return (places + firsts)[(ranks < counts[:, None]) & (values >= 0)]
 
     def starting_units(self, flat: Tensor) -> tuple[Tensor, Tensor]:
         """The support that the groups' `start` asks for, and the weights to begin with."""
@@ -178,7 +182,7 @@ class Budget:
             if units.start is not None:
                 chosen[units.start + first] = True
             elif self._groups[index]["start"] == "weights":
-                trained[first : first + len(units.names)] = True
+                trained[first : first + len(units.pool_of)] = True
         if trained.any():
             sizes = self.totals(flat.square()).masked_fill(self.kept, math.inf)
             units_held = (trained & (sizes > 0)).nonzero()[:, 0]

@@ -36,7 +36,7 @@ def normalised(group: Group) -> Group:
     if plain["free"] not in (None, True, False):
         raise ValueError(f"free={plain['free']!r} must be True, False or None (biases are free).")
     if plain["sparsity"] is not None or not plain["free"]:
-        plain["sparsity"] = check_sparsity(plain["sparsity"])
+        plain["sparsity"] = _sparsity(plain["sparsity"])
     checks.choice("search", plain["search"], ("paper", "swap", "thorough"))
     plain["seed"] = checks.count("seed", plain["seed"])
     if plain["max_swap"] is not None:
@@ -52,6 +52,14 @@ def normalised(group: Group) -> Group:
         plain["keep"] = checks.integers("keep", plain["keep"]).unique()
     plain["bounds"] = _bounds(plain["bounds"])
     return plain
+
+
+def _sparsity(value: Any) -> int | list[int]:
+    if isinstance(value, Tensor | np.ndarray) and value.ndim:
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [check_sparsity(each, f"sparsity[{place}]") for place, each in enumerate(value)]
+    return check_sparsity(value)
 
 
 def _refuse_misspelt(group: Group) -> None:

@@ -14,60 +14,88 @@ from .options import Group
 class GroupUnits:
     """Units and pools are numbered from 0 within the group."""
 
-    #: For each entry of the group's budgeted tensors, its unit.
-    unit_of: Tensor
-    #: For each unit, the index that users know it by, in rising order.
-    names: Tensor
+    #: The labels that users know the units by, in rising order; None if those are their numbers.
+    labels: Tensor | None
     pool_of: Tensor
     pool_sizes: Tensor
+    largest_pool: int
+    #: Is each pool a run of neighbouring units?
+    in_runs: bool
     kept: Tensor
     #: The units of an explicit `start`.
     start: Tensor | None
+
+    def quotas(self, group: Group) -> Tensor:
+        """How many units each pool selects."""
+        sparsity, most = group["sparsity"], self.largest_pool
+        if not isinstance(sparsity, list):
+            return self.pool_sizes.clamp_max(min(sparsity, most))
+        if len(sparsity) != len(self.pool_sizes):
+            raise ValueError(
+                f"sparsity={_brief(torch.tensor(sparsity, device='cpu'))} lists {len(sparsity)} "
+                f"counts, but per={_brief(group['per'])} makes {len(self.pool_sizes)} budget(s); "
+                "give a count for each row, or for each label in rising order."
+            )
+        return self.pool_sizes.minimum(self.pool_sizes.new_tensor([min(s, most) for s in sparsity]))
 
     def require_room(self, name: str, group: Group) -> None:
         """Refuse a `keep` or `start` that exceeds the group's sparsity."""
         units = self.kept
         if name == "start" and self.start is not None:
             units = torch.cat([units, self.start]).unique()
-        if len(units) and self.pool_of[units].bincount().max() > group["sparsity"]:
+        if not len(units):
+            return
+        quotas = self.quotas(group)
+        if (self.pool_of[units].bincount(minlength=len(quotas)) > quotas).any():
             raise ValueError(
                 f"{name}={_brief(group[name])} puts more units in one budget than sparsity="
                 f"{group['sparsity']} allows (kept units count); list fewer or raise sparsity."
             )
 
 
-def group_units(group: Group, params: list[Tensor]) -> GroupUnits:
-    unit_of, names = _number(params, "unit", group["unit"])
+def group_units(group: Group, params: list[Tensor]) -> tuple[Tensor, GroupUnits]:
+    """The unit of each entry of the group's budgeted tensors, and all else about those units."""
+    unit_of, count, labels = _number(params, "unit", group["unit"])
     if isinstance(group["per"], str) and group["per"] == "group":
-        pool_of = torch.zeros_like(names)
+        pool_of, sizes = unit_of.new_zeros(1).expand(count), unit_of.new_full((1,), count)
+        largest, in_runs = count, True
     else:
-        pool_of_entry, _ = _number(params, "per", group["per"])
-        pool_of = torch.zeros_like(names).scatter_(0, unit_of, pool_of_entry)
-        if not torch.equal(pool_of[unit_of], pool_of_entry):
-            raise ValueError(
-                f"unit={_brief(group['unit'])} cuts across per={_brief(group['per'])}: a unit is "
-                "selected whole, so it must lie within one budget. Use smaller units or "
-                "per='group'."
-            )
-    kept = _find("keep", group["keep"], names)
-    start = None if isinstance(group["start"], str) else _find("start", group["start"], names)
-    return GroupUnits(unit_of, names, pool_of, pool_of.bincount(), kept, start)
+        pool_of = pool_of_entry = _number(params, "per", group["per"])[0]
+        if labels is not None or count < len(unit_of):
+            pool_of = unit_of.new_zeros(count).scatter_(0, unit_of, pool_of_entry)
+            if not torch.equal(pool_of[unit_of], pool_of_entry):
+                raise ValueError(
+                    f"unit={_brief(group['unit'])} cuts across per={_brief(group['per'])}: a unit "
+                    "is selected whole, so it must lie within one budget. Use smaller units or "
+                    "per='group'."
+                )
+        sizes = pool_of.bincount()
+        largest, in_runs = int(sizes.max()), bool((pool_of[1:] >= pool_of[:-1]).all())
+    kept = unit_of.new_empty(0)
+    if group["keep"] is not None:
+        kept = _find("keep", group["keep"].to(kept.device), count, labels)
+    start = None
+    if not isinstance(group["start"], str):
+        start = _find("start", group["start"].to(kept.device), count, labels)
+    return unit_of, GroupUnits(labels, pool_of, sizes, largest, in_runs, kept, start)
 
 
-def _number(params: list[Tensor], name: str, rule: str | int | Tensor) -> tuple[Tensor, Tensor]:
-    """Number the entries by `rule`. Returns each entry's number, and each number's label."""
-    device = params[0].device
+def _number(
+    params: list[Tensor], name: str, rule: str | int | Tensor
+) -> tuple[Tensor, int, Tensor | None]:
+    """Number the entries by `rule`. Returns their numbers, how many there are, and their labels."""
     if isinstance(rule, Tensor):
         # Labels are shared by the tensors, so that one unit can tie entries of several.
-        labels = torch.cat([_broadcast(name, rule.to(device), param) for param in params])
-        names, numbers = labels.unique(return_inverse=True)
-        return numbers, names
+        rule = rule.to(params[0].device)
+        entries = torch.cat([_broadcast(name, rule, param) for param in params])
+        labels, numbers = entries.unique(return_inverse=True)
+        return numbers, len(labels), labels
     parts, total = [], 0
     for param in params:
         numbers, used = _number_tensor(param, name, rule)
         parts.append(numbers + total if total else numbers)
         total += used
-    return torch.cat(parts), torch.arange(total, device=device)
+    return parts[0] if len(parts) == 1 else torch.cat(parts), total, None
 
 
 def _number_tensor(param: Tensor, name: str, rule: str | int) -> tuple[Tensor, int]:
@@ -98,16 +126,15 @@ def _broadcast(name: str, labels: Tensor, param: Tensor) -> Tensor:
         ) from error
 
 
-def _find(name: str, wanted: Tensor | None, names: Tensor) -> Tensor:
-    if wanted is None:
-        return names[:0]
-    wanted = wanted.to(names.device).unique()
-    units = torch.searchsorted(names, wanted).clamp_max(len(names) - 1)
-    unknown = wanted[names[units] != wanted]
+def _find(name: str, wanted: Tensor, count: int, labels: Tensor | None) -> Tensor:
+    wanted = wanted.unique()
+    labels = torch.arange(count, device=wanted.device) if labels is None else labels
+    units = torch.searchsorted(labels, wanted).clamp_max(count - 1)
+    unknown = wanted[labels[units] != wanted]
     if len(unknown):
         raise ValueError(
             f"{name} names unit {int(unknown[0])}, which does not exist; use the group's "
-            f"{len(names)} units, {int(names[0])} to {int(names[-1])}."
+            f"{count} units, {int(labels[0])} to {int(labels[-1])}."
         )
     return units
 

@@ -64,7 +64,7 @@ def _in_budget(series: Series, head_loss: HeadLoss) -> str | None:
         return "an optimizer whose params are not those of head_loss.head"
     if set(budget.params) != {head.weight}:
         return "a budget that counts the bias or leaves the weight out (see the key 'free')"
-    if len(budget.names) != head.weight.numel():
+    if budget.count != head.weight.numel():
         return "a unit of several weights"
     if len(budget.quota) != 1:
         return f"per, which makes {len(budget.quota)} budgets here"

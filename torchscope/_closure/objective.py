@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._head.design import design_of
-from .._search.protocol import Fit, Supports, spread_over, tolerance_for
-from .._search.quadratic import HessianRows, Quadratic
+from .._search.protocol import Fit, spread_over, tolerance_for
 from .._solvers import lbfgs
 from .._solvers.common import Tolerance, cholesky_apply, positive, robust_cholesky
 from .calls import Caller
 from .differences import Differences, is_quadratic
 from .interception import Narrower, Product, Visitor
+from .subproblem import ClosureSubproblem
 
 # Each Hessian row costs a call and a vector of all coordinates, so both are limited.
 _MAX_ROWS, _MAX_ENTRIES = 512, 1 << 26
@@ -157,14 +157,13 @@ class ClosureObjective:
         bend = (evaluate(start + move)[1] - gradient) @ move / (move.square() @ variances)
         return positive(bend.abs().nan_to_num(0.0, 0.0, 0.0))
 
-    def refit(self, start: Fit, supports: Supports, beat: float | None = None) -> Fit:
-        best = None
-        for coords in supports:
-            fit = self._minimize(start, coords, self.tolerance, beat)
-            if best is None or fit.loss < best.loss:
-                best, beat = fit, None if beat is None else min(beat, fit.loss)
-        assert best is not None
-        return best
+    def restrict(self, fit: Fit, coords: Tensor) -> ClosureSubproblem:
+        self.focus(fit, coords)
+        jitter = self._differences.jitter
+        return ClosureSubproblem(self, coords, self._diagonal, self._hessian, jitter)
+
+    def refit(self, start: Fit, coords: Tensor, beat: float | None) -> Fit:
+        return self._minimize(start, coords, self.tolerance, beat)
 
     def polish(self, fit: Fit) -> Fit:
         starts = [fit]
@@ -196,15 +195,9 @@ class ClosureObjective:
         )
         return Fit(coords, values, loss)
 
-    def model(self, fit: Fit) -> list[Quadratic]:
-        values, live = spread_over(self._coords, fit)
-        gradient = self._restrict(self._coords)(values)[1].nan_to_num(0.0, 0.0, 0.0)
-        hessian, jitter = self._hessian, self._differences.jitter
-        rows = None if hessian is None else HessianRows(lambda positions: hessian[positions])
-        return [Quadratic(self._coords, live, values, gradient, self._diagonal, rows, jitter)]
-
-    def batch_size(self, live: int) -> int:
-        return 1
+    def slope(self, values: Tensor) -> Tensor:
+        """The gradient on the working set, at values there."""
+        return self._restrict(self._coords)(values)[1]
 
     def move_cost(self, live: int) -> float:
         return (6 if self.exact else 30) * (0.3 + self._layout.size / 1e4)

@@ -1,6 +1,6 @@
 """Value, gradient and curvature of each loss in the linear predictor.
 
-Predictors are (k, n): a row for each output or, for a single output, for each rival candidate.
+Predictors are (k, n), a row for each output. Elementwise losses and softmax also take (b, k, n).
 Weights are already normalised, so a loss is a plain weighted sum and shards of rows add up.
 """
 
@@ -127,8 +127,8 @@ class Multinomial(Canonical):
         return predictor.softmax(0)
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
-        logs = predictor.log_softmax(0)
-        value = -self._total((logs * self.targets).sum(0, keepdim=True))
+        logs = predictor.log_softmax(-2)
+        value = -self._total((logs * self.targets).sum(-2, keepdim=True))
         # Chances below the square root of the least normal number only slow the products down.
         chance = logs.clamp_min_(math.log(torch.finfo(logs.dtype).tiny) / 2).exp_()
         curvature = chance * (1 - chance) * self.weights if curved else None

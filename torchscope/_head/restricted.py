@@ -1,205 +1,217 @@
-"""A head's loss on given supports, in the forms that the two solvers take."""
+"""A head's loss on a batch of supports, in the forms that the two solvers take."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._solvers.common import cholesky_apply, jitter_for, positive, robust_cholesky
+from .._solvers.common import Box, cholesky_apply, jitter_for, positive, robust_cholesky
 from .._solvers.lbfgs import Precondition
 from .._support.devices import add_at, chunk_length
-from .._support.ranks import Ranks
-from .losses import Loss
+from .columns import gram_rows, products, take, weighted_grams
+from .terms import Terms
 
+# Cholesky factors beyond this size, or this many entries for one problem, cost more than they save.
 _MAX_DENSE, _MAX_DENSE_ENTRIES = 2048, 1 << 23
+# One product with the whole block beats a gathered copy of more than this many times its size.
+_GATHER_FACTOR = 4
+# Up to this many entries, a product of the gathered columns needs no chunks.
+_UNCHUNKED = 1 << 20
+# With more classes than this, one Gram matrix preconditions them all.
+_DISTINCT_CLASSES = 16
 
 
-def hessian_fits(live: int, outputs: int = 1) -> bool:
-    """Is a Hessian formed for each of `outputs` outputs with this many live coordinates?"""
-    return live <= _MAX_DENSE and outputs * live**2 <= _MAX_DENSE_ENTRIES
-
-
-def _weighted_grams(columns: Tensor, weights: Tensor) -> Tensor:
-    """(b, d, d) from columns (b, d, n) and weights (b, n), with no large temporary."""
-    if columns.numel() <= 1 << 21:
-        return torch.bmm(columns * weights[:, None], columns.mT)
-    count, depth, _ = columns.shape
-    grams, step = (
-        columns.new_zeros(count, depth, depth),
-        max(1024, chunk_length(columns, count * depth, 1 << 19)),
-    )
-    for part, factors in zip(columns.split(step, 2), weights.split(step, 1), strict=True):
-        grams.baddbmm_(part * factors[:, None], part.mT)
-    return grams
-
-
-@dataclass(frozen=True)
-class Shared:
-    """What all supports have in common."""
-
-    loss: Loss
-    ranks: Ranks
-    outputs: int
-    #: A frozen bias, (k, 1).
-    offset: Tensor | None
-    constant: float
-
-    def shifted(self, predictor: Tensor) -> Tensor:
-        return predictor if self.offset is None else predictor + self.offset
-
-
-class Rivals:
-    """Supports of one size for a single output: a batch for Newton's method."""
-
-    def __init__(
-        self, shared: Shared, columns: Tensor, ridge: Tensor | None, grams: Tensor | None
-    ) -> None:
-        """`columns` is (b, d, n), `ridge` (b, d), and `grams` are known Hessians of the loss."""
-        self._shared, self._columns, self._ridge = shared, columns, ridge
-        self._fixed_hessians = None if grams is None else self._with_ridge(grams)
-        self.evaluations = 0
-
-    def _with_ridge(self, hessians: Tensor) -> Tensor:
-        if self._ridge is not None:
-            hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
-        return hessians
-
-    def derivatives(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        shared, columns = self._shared, self._columns
-        self.evaluations += len(points)
-        predictors = shared.shifted(torch.bmm(points[:, None], columns)[:, 0])
-        values, slopes, curvatures = shared.loss.derivatives(predictors, curved=True)
-        gradients = torch.bmm(slopes[:, None], columns.mT)[:, 0]
-        hessians = self._fixed_hessians
-        if hessians is None:
-            assert curvatures is not None
-            hessians = _weighted_grams(columns, curvatures)
-            values, gradients, hessians = shared.ranks.sum_each(values, gradients, hessians)
-            hessians = self._with_ridge(hessians)
-            self._fixed_hessians = hessians if shared.loss.quadratic else None
-        else:
-            values, gradients = shared.ranks.sum_each(values, gradients)
-        if self._ridge is not None:
-            pull = self._ridge * points
-            values = values.add(torch.linalg.vecdot(pull, points), alpha=0.5)
-            gradients = gradients + pull
-        return values + shared.constant if shared.constant else values, gradients, hessians
-
-    def narrow(self, members: Tensor) -> None:
-        self._columns = self._columns.index_select(0, members)
-        if self._ridge is not None:
-            self._ridge = self._ridge.index_select(0, members)
-        if self._fixed_hessians is not None:
-            self._fixed_hessians = self._fixed_hessians.index_select(0, members)
+def hessian_fits(depth: int, blocks: int = 1) -> bool:
+    """Is a Hessian formed for each of `blocks` blocks with this many live positions?"""
+    return depth <= _MAX_DENSE and blocks * depth**2 <= _MAX_DENSE_ENTRIES
 
 
 class Restricted:
-    """One support over any number of outputs, for L-BFGS. Outputs never share a Hessian."""
+    """Points are (b, J, d). Position i of a block multiplies the column `block[slots[..., i]]`."""
 
     def __init__(
-        self, shared: Shared, block: Tensor, slots: Tensor, outputs: Tensor, ridge: Tensor
+        self,
+        terms: Terms,
+        problems: Tensor,
+        block: Tensor,
+        slots: Tensor,
+        ridge: Tensor | None,
+        hessians: Tensor | None = None,
     ) -> None:
-        """Coordinate i multiplies `block[slots[i]]` into output `outputs[i]`."""
-        self._shared, self._block, self._ridge = shared, block, ridge
+        """`slots` is (b, J or 1, d), and `ridge` has an entry for each column of the block.
+        `hessians` are those of a quadratic loss, if they are known."""
+        self._all_terms, self._problems, self._terms = terms, problems, terms.of(problems)
+        self._block, self._slots, self._known = block, slots, hessians
+        self._ridge = None if ridge is None else ridge[slots]
+        self._columns = None
+        wasteful = slots.numel() > _GATHER_FACTOR * len(block) and 16 * slots.shape[2] > len(block)
+        if not wasteful and hessian_fits(slots.shape[2]):
+            self._columns = take(block, slots)
         self.evaluations = 0
-        count = shared.outputs
-        # Lay the coordinates out as a (k, depth) table with a padded row for each output.
-        order = (outputs * len(block) + slots).argsort()
-        ordered = outputs[order]
-        depths = torch.arange(len(order), device=order.device) - torch.searchsorted(
-            ordered, ordered
+
+    def narrow(self, members: Tensor) -> None:
+        self._problems, self._slots = self._problems[members], self._slots[members]
+        self._terms = self._all_terms.of(self._problems)
+        self._columns, self._ridge, self._known = (
+            None if part is None else part.index_select(0, members)
+            for part in (self._columns, self._ridge, self._known)
         )
-        self._depth = int(depths.max()) + 1 if len(order) else 0
-        self._cells = torch.empty_like(order).index_copy_(0, order, ordered * self._depth + depths)
-        self._slots = self._table(slots)
-        union, self._union_of = slots.unique(return_inverse=True)
-        #: Do all outputs hold the same columns?
-        self.all_shared = len(union) * count == len(slots)
-        # One product with the union of the columns beats a product for each output, unless the
-        # outputs have few columns in common.
-        self._stacked = len(union) > 16 * self._depth
-        if self._stacked:
-            self._columns = block.index_select(0, self._slots.view(-1)).view(count, self._depth, -1)
+
+    def product(self, points: Tensor) -> Tensor:
+        """(b, J, n)."""
+        points = points.to(self._block.dtype)
+        if self._columns is None:
+            table = points.new_zeros(*points.shape[:2], len(self._block))
+            return table.scatter_(2, self._slots.expand_as(points), points) @ self._block
+        if self._columns.shape[1] == 1:
+            return torch.bmm(points, self._columns[:, 0])
+        return (points[:, :, None] @ self._columns)[:, :, 0]
+
+    def _correlate(self, slopes: Tensor) -> Tensor:
+        if self._columns is None:
+            return (slopes @ self._block.T).gather(2, self._slots.expand(*slopes.shape[:2], -1))
+        if self._columns.shape[1] == 1:
+            return torch.bmm(slopes, self._columns[:, 0].mT)
+        return (slopes[:, :, None] @ self._columns.mT)[:, :, 0]
+
+    def losses(self, points: Tensor) -> Tensor:
+        values = self._terms.ranks.sum(self._terms.derivatives(self.product(points))[0])
+        return self._penalised(points, values, points)[0]
+
+    def _penalised(
+        self, points: Tensor, values: Tensor, gradients: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        values, gradients = values.to(points.dtype), gradients.to(points.dtype)
+        if self._ridge is not None:
+            shrinkage = self._ridge * points
+            values = values.add((shrinkage * points).sum((1, 2)), alpha=0.5)
+            gradients = gradients + shrinkage
+        return values + self._terms.constant if self._terms.constant else values, gradients
+
+    def derivatives(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For Newton's method. Softmax couples its blocks, so it takes them as one, (b, 1, J d)."""
+        terms, shape = self._terms, points.shape
+        points = points.view(len(points), -1, self._slots.shape[2])
+        self.evaluations += len(points)
+        product = self.product(points)
+        curved = self._known is None and not terms.softmax
+        values, slopes, curvature = terms.derivatives(product, curved)
+        gradients, hessians = self._correlate(slopes), self._known
+        if hessians is None:
+            local = self._softmax_hessians(product) if curvature is None else self._grams(curvature)
+            values, gradients, local = terms.ranks.sum_each(values, gradients, local)
+            hessians = self._with_ridge(local.to(points.dtype), points)
+            self._known = hessians if terms.loss.quadratic else None
         else:
-            self._columns = block.index_select(0, union)
-            self._union_cells = outputs * len(union) + self._union_of
+            values, gradients = terms.ranks.sum_each(values, gradients)
+        values, gradients = self._penalised(points, values, gradients)
+        return values, gradients.view(shape), hessians
 
-    def _table(self, entries: Tensor) -> Tensor:
-        table = entries.new_zeros(self._shared.outputs * self._depth)
-        return table.index_copy_(0, self._cells, entries).view(self._shared.outputs, self._depth)
+    def _with_ridge(self, hessians: Tensor, points: Tensor) -> Tensor:
+        if self._ridge is not None:
+            diagonal, ridge = hessians.diagonal(dim1=2, dim2=3), self._ridge
+            if diagonal.shape[2] > ridge.shape[2]:
+                ridge = ridge.expand_as(points).reshape(diagonal.shape)
+            diagonal.add_(ridge)
+        return hessians
 
-    def product(self, point: Tensor) -> Tensor:
-        point = point.to(self._columns.dtype)
-        if self._stacked:
-            return torch.bmm(self._table(point)[:, None], self._columns)[:, 0]
-        matrix = point.new_zeros(self._shared.outputs, len(self._columns))
-        matrix.view(-1).index_copy_(0, self._union_cells, point)
-        return matrix @ self._columns
+    def _grams(self, curvature: Tensor) -> Tensor:
+        """(b, J or 1, d, d), for a curvature that broadcasts to (b, J, n)."""
+        members, blocks, depth = self._slots.shape
+        blocks, rows = max(blocks, curvature.shape[-2]), self._block.shape[1]
+        small = members * blocks <= chunk_length(self._block, depth * rows, _UNCHUNKED)
+        if self._columns is not None and (small or members * blocks == 1):
+            return weighted_grams(self._columns, curvature, self._columns)
+        slots = self._slots.expand(-1, blocks, -1).flatten(0, 1)
+        weights = curvature.expand(members, blocks, rows).flatten(0, 1)
+        return gram_rows(self._block, weights, slots, slots).view(members, blocks, depth, depth)
 
-    def predictor(self, point: Tensor) -> Tensor:
-        return self._shared.shifted(self.product(point))
+    def _softmax_hessians(self, product: Tensor) -> Tensor:
+        """For classes k and l, the Gram matrix under the weights p[k] ([k = l] - p[l])."""
+        terms = self._terms
+        chances = (product if terms.offset is None else product + terms.offset).softmax(1)
+        columns = take(self._block, self._slots) if self._columns is None else self._columns
+        members, blocks, _ = chances.shape
+        scaled, weights = (columns * chances[:, :, None]).flatten(1, 2), terms.loss.weights
+        hessians = weighted_grams(scaled, -weights, scaled)
+        table = hessians.view(members, blocks, -1, blocks, columns.shape[2])
+        own = self._grams(chances * (1 - chances) * weights)
+        table.diagonal(dim1=1, dim2=3).copy_(own.permute(0, 2, 3, 1))
+        return hessians[:, None]
 
     def evaluate(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """For L-BFGS: a single member, as a flat vector."""
         self.evaluations += 1
-        values, slopes, _ = self._shared.loss.derivatives(self.predictor(point))
-        if self._stacked:
-            gradient = torch.bmm(slopes[:, None], self._columns.mT).view(-1)[self._cells]
-        else:
-            gradient = (slopes @ self._columns.T).view(-1)[self._union_cells]
-        value, gradient = self._shared.ranks.sum_each(
-            values.sum(dtype=point.dtype), gradient.to(point.dtype)
-        )
-        pull = self._ridge * point
-        return value + pull @ point / 2 + self._shared.constant, gradient + pull
+        points = point.view(1, -1, self._slots.shape[2])
+        values, slopes, _ = self._terms.derivatives(self.product(points))
+        values, gradients = self._terms.ranks.sum_each(values, self._correlate(slopes))
+        values, gradients = self._penalised(points, values, gradients)
+        return values[0], gradients.view(-1)
 
-    def preconditioner(self, point: Tensor, balance: bool, damped: bool = True) -> Precondition:
+    def preconditioner(self, point: Tensor, balance: bool) -> Precondition:
         """The inverse of the Hessian's blocks at `point`, or of its diagonal if they are huge."""
-        slopes, curvature = self._shared.loss.curvature(self.predictor(point))
-        if damped and self._shared.loss.saturates:
+        terms, points = self._terms, point.view(1, -1, self._slots.shape[2])
+        _, slopes, curvature = terms.derivatives(self.product(points), curved=True)
+        assert curvature is not None
+        curvature = curvature.expand_as(slopes)
+        if terms.loss.saturates:
             # A saturated output has no curvature, and would be sent arbitrarily far.
-            floor = curvature.mean(0).mul_(1e-3)
+            floor = curvature.mean(1, keepdim=True).mul_(1e-3)
             curvature = torch.maximum(curvature, slopes.abs_().mul_(0.02)).add_(floor)
-        if not hessian_fits(self._depth, self._shared.outputs):
-            pairs = zip(self._slots, curvature, strict=True)
-            table = torch.stack([self._block[slots].square_() @ row for slots, row in pairs])
-            diagonal = positive(self._shared.ranks.sum(table).view(-1)[self._cells] + self._ridge)
-            return lambda vector: vector / diagonal
-        used = self._table(torch.ones_like(point))
-        hessians = self._hessians(curvature).to(point.dtype) * used[:, :, None] * used[:, None]
-        hessians.diagonal(dim1=1, dim2=2).add_(self._table(self._ridge))
+        blocks, depth = points.shape[1:]
+        if not hessian_fits(depth, blocks):
+            squares = terms.ranks.sum(products(self._block, curvature[0], None, squared=True))
+            diagonal = squares.gather(1, self._slots[0].expand(blocks, -1)).to(point.dtype)
+            diagonal = positive(diagonal if self._ridge is None else diagonal + self._ridge[0])
+            return lambda vector: vector / diagonal.view(-1)
+        if self._slots.shape[1] == 1 and blocks > _DISTINCT_CLASSES:
+            gram, totals = terms.ranks.sum_each(
+                self._grams(curvature.sum(1, True)), curvature.sum(2)
+            )
+            hessians = gram * (totals / positive(totals.sum()))[..., None, None]
+        else:
+            hessians = terms.ranks.sum(self._grams(curvature))
+        hessians = self._with_ridge(hessians.to(point.dtype), points)
         factors, _ = robust_cholesky(hessians, jitter_for(self._block.dtype))
 
         def solve(vector: Tensor) -> Tensor:
-            return cholesky_apply(factors, self._table(vector)).view(-1)[self._cells]
+            return cholesky_apply(factors, vector.view_as(points)).view(-1)
 
-        if not balance:
-            return solve
-        return lambda vector: self.balanced(solve(self.balanced(vector)))
+        return (lambda vector: self.balanced(solve(self.balanced(vector)))) if balance else solve
 
-    def balanced(self, vector: Tensor) -> Tensor:
+    def newton_step(self, points: Tensor, box: Box | None) -> Tensor:
+        """Undamped, by the Hessian's blocks, in the positions that no bound holds."""
+        terms = self._terms
+        values, slopes, curvature = terms.derivatives(self.product(points), curved=True)
+        assert curvature is not None
+        gradients = self._penalised(points, values, terms.ranks.sum(self._correlate(slopes)))[1]
+        hessians = self._with_ridge(
+            terms.ranks.sum(self._grams(curvature)).to(points.dtype), points
+        )
+        if box is not None:
+            free = ~box.blocks(points, -gradients)
+            gradients, hessians = gradients * free, hessians * (free[..., None] & free[:, :, None])
+        return -cholesky_apply(
+            robust_cholesky(hessians, jitter_for(self._block.dtype))[0], gradients
+        )
+
+    def reach(self, directions: Tensor) -> Tensor:
+        """(b,): how far each direction moves the predictor of any counted row."""
+        changes = self.product(directions).abs_() * (self._terms.loss.weights > 0)
+        largest = torch.nn.functional.pad(changes.flatten(1), (0, 1)).amax(1)
+        return self._terms.ranks.sum(largest).to(directions.dtype)
+
+    def balanced(self, points: Tensor) -> Tensor:
         """Remove the mean over classes from each column that all classes hold.
 
         Softmax cannot see that mean, so only a ridge acts on it, and it is zero at the optimum.
         """
-        holders = self._union_of.bincount()
-        means = add_at(vector.new_zeros(len(holders)), self._union_of, vector) / holders
-        return vector - (means * (holders == self._shared.outputs))[self._union_of]
-
-    def _hessians(self, curvature: Tensor) -> Tensor:
-        ranks, rows = self._shared.ranks, self._block.shape[1]
-        alike = self._shared.loss.quadratic or self._shared.outputs > 16
-        if self.all_shared and alike:
-            # One Gram matrix, scaled for each output, stands in for all.
-            columns = self._block.index_select(0, self._slots[0])
-            gram, totals = ranks.sum_each(
-                (columns * curvature.sum(0)) @ columns.T, curvature.sum(1)
-            )
-            return gram * (totals / positive(totals.sum()))[:, None, None]
-        step = chunk_length(self._block, self._depth * rows, 1 << 20)
-        parts = []
-        for slots, weights in zip(self._slots.split(step), curvature.split(step), strict=True):
-            columns = self._block.index_select(0, slots.reshape(-1)).view(*slots.shape, rows)
-            parts.append(_weighted_grams(columns, weights))
-        return ranks.sum(torch.cat(parts))
+        members, holders, depth = self._slots.shape
+        table = points.view(members, -1, depth)
+        if holders == 1:
+            return (table - table.mean(1, keepdim=True)).view_as(points)
+        size = len(self._block)
+        firsts = torch.arange(members, device=points.device)[:, None, None] * size
+        cells, sums = (self._slots + firsts).view(-1), points.new_zeros(members * size, 2)
+        add_at(sums, cells, torch.stack([points.view(-1), torch.ones_like(points.view(-1))], 1))
+        return points - (sums[:, 0] * (sums[:, 1] == holders) / holders)[cells].view_as(points)

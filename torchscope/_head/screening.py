@@ -1,83 +1,179 @@
-"""The variance of every column, and what the live columns leave of it.
+"""Screening: the gain of adding each column to each output, by one contract for all kinds of X.
 
-These only choose the working set, where all is computed exactly. So they come from a sample of
-the rows whenever the sample can be trusted, which saves several passes over X.
+For a column x with gradient g, and an output whose row curvatures sum to c, the gain is about
+
+    g^2 / 2 (c v + l2),
+
+where v is the variance that the output's live columns leave of x. It also bounds the profit of any
+exchange for x. The plain variance would hide a better twin of a live column.
+
+Exact variances cost several passes over X, so a large dense X is sampled first. The sample never
+decides alone. Columns on which its halves disagree are computed on all rows, and so are those that
+it ranks best; if it was wrong about one of these, all are. Rows are drawn by a hash of their
+residuals, so their order, their sharding and the columns' units do not matter.
 """
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from .._solvers.common import jitter_for, robust_cholesky
+from .._solvers.common import inverted, jitter_for, robust_cholesky
+from .._support.devices import chunk_length
 from .._support.ranks import Ranks
+from .columns import ColumnStore, take, weighted_grams
 from .design import DenseDesign, Design
 
-_LEAST_ROWS = 256
-_MAX_LIVE = 256
+# A sample has at least this many rows, and this many for each live column. It must save this much.
+_LEAST_ROWS, _ROWS_EACH, _SAVING = 256, 4, 3
+# Variances that differ by this factor disagree. Halves of 128 normal rows do so once in 10^13.
+_DISAGREEMENT = 4
+# How many of the best columns are checked, and the share of doubtful ones that is worth gathering.
+_SHORTLIST, _DOUBTFUL = 32, 1 / 16
+# Residuals are hashed at this resolution, far above their rounding, by Park and Miller's numbers.
+_RESOLUTION, _MODULUS, _MULTIPLIER = 1 << 16, 2**31 - 1, 48271
+# Entries of the sample at a time, and of the products that are summed over the ranks at a time.
+_CHUNK, _PRODUCTS = 1 << 19, 1 << 24
 
-
-def sample_stride(rows: int, live: int) -> int:
-    """Sample one row in this many: a regression on `live` columns must leave most of them free."""
-    wanted = _LEAST_ROWS
-    while wanted < 4 * min(live, _MAX_LIVE):
-        wanted *= 2
-    # Odd, so that rows which alternate between two kinds are both sampled.
-    return (rows // wanted) | 1 if rows >= 3 * wanted else 1
+#: From residual variances (k or 1, p) to gains (k, p).
+Gains = Callable[[Tensor], Tensor]
 
 
 class Screen:
     def __init__(
-        self, design: Design, weights: Tensor, ranks: Ranks, centred: bool, stride: int
+        self, design: Design, store: ColumnStore, weights: Tensor, ranks: Ranks, rows: int
     ) -> None:
-        self.stride = stride
-        self._design, self._ranks, self._centred = design, ranks, centred
-        self._rows = slice(None)
-        self._pivot = ranks.first(design.pivot(int(weights.argmax())))
-        sums = self._sampled_moments(weights) if stride > 1 else None
-        self._weights = weights[self._rows] / ranks.sum(weights[self._rows].sum())
-        if sums is None:
-            sums = ranks.sum(design.moments(weights, self._pivot))
-        self.means = self._pivot + sums[0]
-        self.variances = (sums[1] - sums[0].square()).clamp_min_(0)
-        if not centred:
-            self.variances += self.means.square()
+        """`rows` counts those of all ranks."""
+        self._design, self._store, self._weights = design, store, weights
+        self._ranks, self._rows = ranks, rows
+        self.pivot = store.pivot_of(design)
 
-    def _sampled_moments(self, weights: Tensor) -> Tensor | None:
-        """The sample's moments, unless its halves disagree: rare or heavy-tailed columns do."""
-        design, ranks, stride = self._design, self._ranks, self.stride
-        if not isinstance(design, DenseDesign):
+    def gains(self, block: Tensor, slots: Tensor, slopes: Tensor, gains: Gains) -> Tensor:
+        """For outputs whose live columns are `block[slots]`, (k or 1, d, n)."""
+        size = _LEAST_ROWS
+        while size < _ROWS_EACH * slots.shape[1]:
+            size *= 2
+        if isinstance(self._design, DenseDesign) and self._rows >= _SAVING * size:
+            found = self._from_sample(self._design, size, block, slots, slopes, gains)
+            if found is not None:
+                return found
+        correlate = self._design.correlate
+        return gains(self._residuals(self._variances, correlate, block, slots, self._weights))
+
+    @functools.cached_property
+    def _variances(self) -> Tensor:
+        return self._spread(self._ranks.sum(self._design.moments(self._weights, self.pivot)))
+
+    def _spread(self, moments: Tensor) -> Tensor:
+        variances = (moments[1] - moments[0].square()).clamp_min_(0)
+        return variances if self._store.centred else variances + (moments[0] + self.pivot).square()
+
+    def _from_sample(
+        self,
+        design: DenseDesign,
+        size: int,
+        block: Tensor,
+        slots: Tensor,
+        slopes: Tensor,
+        gains: Gains,
+    ) -> Tensor | None:
+        ranks, keys = self._ranks, self._hashes(slopes)
+        counted = self._weights > 0
+        drawn = counted & (keys < _MODULUS * size // ranks.sum(counted.sum()))
+        rows = drawn.nonzero()[:, 0]
+        odd = keys[rows] % 2
+        halves = torch.stack([odd, 1 - odd]).to(self._weights.dtype)
+        weights = halves * self._weights[rows]
+        counts, totals = ranks.sum_each(halves.sum(1), weights.sum(1))
+        # Equal residuals have one hash, so a few distinct ones make a sample of the wrong size.
+        if not ((3 * counts > size) & (counts < size)).all():
             return None
-        # Counted over all ranks, so that they sample the rows that one process would.
-        before = sum(ranks.gather(design.rows)[: ranks.rank])
-        halves = []
-        for phase in (0, stride):
-            rows = slice((phase - before) % (2 * stride), None, 2 * stride)
-            share = weights[rows] / ranks.sum(weights[rows].sum())
-            halves.append(ranks.sum(design.sample(rows).moments(share, self._pivot)))
-        first, second = (sums[1] - sums[0].square() for sums in halves)
-        if not ((first < 4 * second) & (second < 4 * first)).all():
+        sample, shares = _Sample(design, rows), (totals / totals.sum()).to(design.dtype)
+        moments = ranks.sum(sample.moments(weights / totals[:, None], self.pivot))
+        doubtful = (~_agree(*self._spread(moments))).nonzero()[:, 0]
+        if len(doubtful) > _DOUBTFUL * design.width:
             return None
-        self._rows = slice(-before % stride, None, stride)
-        self._design = design.sample(self._rows)
-        return (halves[0] + halves[1]) / 2
+        variances, weights = self._spread(shares @ moments), weights.sum(0) / totals.sum()
+        live = block.index_select(1, rows)
+        residuals = self._residuals(variances, sample.correlate, live, slots, weights)
+        if len(doubtful):
+            residuals[:, doubtful] = self._exactly(doubtful, block, slots)
+        found = gains(residuals)
+        best = found.amax(0).topk(min(_SHORTLIST, design.width)).indices.sort().values
+        exact = self._exactly(best, block, slots)
+        return found if (_agree(exact, residuals[:, best]) | (exact == 0)).all() else None
 
-    def unexplained(self, live: Tensor) -> Tensor:
-        """Each column's residual variance after a regression on the `live` columns, (a, n).
+    def _hashes(self, slopes: Tensor) -> Tensor:
+        residuals = (slopes / self._weights).nan_to_num_(0.0, 0.0, 0.0)
+        scale = self._ranks.sum(residuals.square() @ self._weights).sqrt()
+        keys = (residuals * (_RESOLUTION / scale)).nan_to_num_(0.0).round_().long() % _MODULUS
+        return (keys * _MULTIPLIER % _MODULUS + 1).square_() % _MODULUS * _MULTIPLIER % _MODULUS
 
-        The gain of adding a column divides by this, and bounds that of any exchange for it. The
-        plain variance would hide a better twin of a live column.
-        """
-        design = self._design
-        if not 0 < len(live) <= _MAX_LIVE or not isinstance(design, DenseDesign):
-            return self.variances
-        live = live[:, self._rows]
-        if self._centred:
-            live = live - self._ranks.sum(live @ self._weights)[:, None]
-        weighted = live * self._weights
-        factor, _ = robust_cholesky(self._ranks.sum(weighted @ live.T), jitter_for(live.dtype))
-        basis = torch.linalg.solve_triangular(factor, weighted, upper=False).to(design.dtype)
-        left = self.variances.clone()
-        for part in basis.split(max(1, (1 << 24) // design.width)):
-            left -= self._ranks.sum(design.correlate(part)).square_().sum(0)
-        return torch.maximum(left, self.variances * torch.finfo(design.dtype).eps ** 0.5)
+    def _exactly(self, numbers: Tensor, block: Tensor, slots: Tensor) -> Tensor:
+        columns = self._store.gather(numbers, keep=False).block[:-1]
+        variances = self._ranks.sum(columns.square() @ self._weights)
+        left = self._residuals(
+            variances, lambda basis: basis @ columns.T, block, slots, self._weights
+        )
+        return left.to(self._design.dtype)
+
+    def _residuals(
+        self,
+        variances: Tensor,
+        correlate: Callable[[Tensor], Tensor],
+        block: Tensor,
+        slots: Tensor,
+        weights: Tensor,
+    ) -> Tensor:
+        """(k or 1, p): what the live columns leave of the `variances`, on the rows of `block`."""
+        left, (_, depth), width = variances.repeat(len(slots), 1), slots.shape, len(variances)
+        if not depth:
+            return left
+        step = chunk_length(left, depth * max(width, self._rows), _PRODUCTS)
+        for own, target in zip(slots.split(step), left.split(step), strict=True):
+            basis = self._basis(take(block, own), weights).to(left.dtype)
+            for part in basis.split(chunk_length(left, len(own) * width, _PRODUCTS), 1):
+                explained = self._ranks.sum(correlate(part.flatten(0, 1))).square_()
+                target -= explained.view(len(own), -1, width).sum(1)
+        return torch.maximum(left, variances * torch.finfo(self._design.dtype).eps ** 0.5)
+
+    def _basis(self, live: Tensor, weights: Tensor) -> Tensor:
+        """Vectors whose products with a column are its coordinates in an orthonormal basis."""
+        if self._store.centred:
+            live = live.sub_(self._ranks.sum(live @ weights)[..., None])
+        gram = self._ranks.sum(weighted_grams(live, weights, live))
+        factor, _ = robust_cholesky(gram, jitter_for(live.dtype))
+        return inverted(factor) @ live.mul_(weights)
+
+
+class _Sample:
+    """Some rows of a dense X, read a few columns at a time so that they are never all copied."""
+
+    def __init__(self, design: DenseDesign, rows: Tensor) -> None:
+        self._design, self._rows = design, rows
+
+    def _each(self, compute: Callable[[slice, Tensor], Tensor]) -> Tensor:
+        design, parts = self._design, []
+        step = chunk_length(self._rows, len(self._rows), _CHUNK)
+        for first in range(0, design.width, step):
+            columns = slice(first, first + step)
+            part = design.matrix[:, columns].index_select(0, self._rows)
+            parts.append(compute(columns, part.to(design.dtype)))
+        return torch.cat(parts, -1)
+
+    def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
+        """(2, len(weights), p): as a design's, for each of several weightings."""
+        weights = weights.to(pivot.dtype)
+        return self._each(
+            lambda at, part: torch.stack([weights @ part.sub_(pivot[at]), weights @ part.square_()])
+        )
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        return self._each(lambda _, part: vectors @ part)
+
+
+def _agree(first: Tensor, second: Tensor) -> Tensor:
+    return (first < _DISAGREEMENT * second) & (second < _DISAGREEMENT * first)

@@ -2,57 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 
 import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
-from .protocol import Fit, Objective
-from .survey import exchanged
+from .._support.devices import add_at
+from .._support.ragged import listed
+from .descent import Descent, Limits
+from .exchange import paired
+from .protocol import Fit, Objective, spread_over
 
 
-def _relevance(objective: Objective, budget: Budget, fit: Fit) -> tuple[Tensor, ...]:
-    """The support, its movable units and their squared weights, the rest and their gradients'."""
-    units = budget.units(fit.coords)
-    leaving, entering = units[~budget.kept[units]], (~budget.mask(units)).nonzero()[:, 0]
-    sizes = budget.totals(budget.layout.spread(fit.coords, fit.values.square()))
-    slopes = budget.totals(budget.usable(objective.gradient(fit)).square())
-    return units, leaving, sizes[leaving], entering, slopes[entering]
+class _Relevance:
+    """The support and the units with the largest gradients, scored as in the paper: live units by
+    their squared weights, and the others by their squared gradients."""
+
+    def __init__(
+        self, objective: Objective, budget: Budget, fit: Fit, entering: Tensor, limits: Limits
+    ) -> None:
+        """`entering` says how many units of each pool may enter."""
+        units = budget.units(fit.coords)
+        slopes = budget.usable(objective.gradient(fit)).square()
+        chosen = budget.leading(budget.totals(slopes), entering, without=units)
+        subproblem = objective.restrict(fit, budget.coords(torch.cat([units, chosen])))
+        self.descent = Descent(subproblem, budget, limits)
+        self.batch, pools = self.descent.enter(fit), self.descent.pools
+        weights, live = spread_over(subproblem.coords, fit)
+        squares = weights.square().where(live, slopes[subproblem.coords])
+        if pools.unit_at is None:
+            scores = squares.sum(1)
+        else:
+            firsts = self.batch.problems[:, None, None] * (pools.padding + 1)
+            scores = squares.new_zeros(pools.counted.numel())
+            add_at(scores, (pools.unit_at + firsts).view(-1), squares.view(-1))
+        scores, self.chosen = scores.view_as(pools.counted), pools.chosen(self.batch.support)
+        self.sizes = scores.masked_fill(pools.fixed | ~self.chosen, math.inf)
+        self.slopes = scores.masked_fill(~pools.counted | self.chosen, -math.inf)
 
 
-def resize(objective: Objective, budget: Budget, fit: Fit) -> Fit:
+def resize(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fit:
     """Fill the budget by the largest gradients, or shrink to it by the smallest weights."""
-    units, leaving, sizes, entering, slopes = _relevance(objective, budget, fit)
-    room = budget.room(units)
-    dropped = budget.mask(budget.best(leaving, -sizes, -room))
-    added = budget.best(entering, slopes, room)
-    objective.focus(fit, budget.coords(torch.cat([units, added])))
-    return objective.refit(fit, budget.supports(torch.cat([units[~dropped[units]], added])[None]))
+    found = _Relevance(objective, budget, fit, budget.room(budget.units(fit.coords)), limits)
+    descent, batch = found.descent, found.batch
+    pools = descent.pools
+    room = pools.room(batch.problems, batch.support)
+    chosen = found.chosen & ~pools.best(batch.problems, -found.sizes, -room)
+    chosen |= pools.best(batch.problems, found.slopes, room)
+    return descent.leave(descent.refit(batch, listed(chosen, pools.padding)))
 
 
-def splice(
-    objective: Objective,
-    budget: Budget,
-    fit: Fit,
-    max_swap: int | None,
-    expired: Callable[[], bool],
-) -> Fit:
+def splice(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fit:
     """One iteration: every candidate comes from the present support, and the best one wins."""
-    units, leaving, sizes, entering, slopes = _relevance(objective, budget, fit)
-    out, into, places = budget.pair(leaving, sizes, entering, slopes)
-    largest = min(max_swap or budget.size, int(places.max()) + 1) if len(places) else 0
-    leaving, entering = leaving[out], entering[into]
-    objective.focus(fit, budget.coords(torch.cat([units, entering[places < largest]])))
-    best, batch = fit, objective.batch_size(len(fit.coords))
-    for first in range(1, largest + 1, batch):
-        sizes_here = range(first, min(first + batch, largest + 1))
-        candidates = [
-            exchanged(units, leaving[places < k], entering[places < k]) for k in sizes_here
-        ]
-        trial = objective.refit(fit, budget.supports(torch.stack(candidates)))
-        if trial.loss < best.loss - objective.tolerance(best.loss):
-            best = trial
-        if expired():
+    most = budget.quota.clamp_max(limits.max_swap or budget.size)
+    found = _Relevance(objective, budget, fit, most, limits)
+    descent, batch, support = found.descent, found.batch, found.batch.support
+    sizes = found.sizes.gather(1, support)
+    partners, slopes, ranks = paired(sizes, found.slopes, support, descent.pools.pool)
+    possible = (sizes < math.inf) & (slopes > -math.inf)
+    counts = torch.arange(1, int(((ranks + 1) * possible).max()) + 1, device=support.device)
+    cost, best = descent.subproblem.cost(support.shape[1]), batch
+    for group in counts.split(max(1, int(cost.fixed / cost.each / len(support)))):
+        if not len(group) or limits.expired():
             break
-    return best
+        moves = possible[:, None] & (ranks[:, None] < group[:, None])
+        supports = partners[:, None].where(moves, support[:, None]).flatten(0, 1)
+        trials = descent.refit(batch.repeated(len(group)), supports)
+        best = descent.better(best, trials.best_of_each(len(group)))
+    return fit if best is batch else descent.leave(best)

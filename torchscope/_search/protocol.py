@@ -1,19 +1,27 @@
-"""What the search may ask of an objective."""
+"""What the search may ask of an objective.
+
+A *working set* is the few hundred coordinates among which the search moves at one time. On it the
+objective is a `Subproblem`, made of P independent *problems* whose losses add up. Each problem has
+J *blocks* of m *positions*, and its model has one Hessian for each block. A head with one output
+is P = J = 1. Outputs with budgets of their own under a loss that sums over them are P = k, J = 1.
+All other outputs are P = 1, J = k.
+
+The last position of every block is *padding*: it has no coordinate and no effect on the loss. Lists
+of positions are filled up with it, so that members of any size share one batch.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._solvers.common import Stop, Tolerance
+from .._solvers.newton import Minima
 from .quadratic import Quadratic
-
-#: The live coordinates of rival supports, each sorted: a list, or the rows of a matrix.
-Supports = Tensor | list[Tensor]
 
 
 @dataclass
@@ -29,12 +37,56 @@ class Fit:
     stop: Stop = Stop.MINIMUM
 
 
-class Objective(Protocol):
-    """Scores and models only propose; the losses of `refit` decide."""
+class Cost(NamedTuple):
+    """The effort of a model and a refit, in roughly the milliseconds of a CPU.
 
+    It is a formula and not a clock, so that searches are repeatable.
+    """
+
+    #: For a batch of any size, and for each of its members.
+    fixed: float
+    each: float
+
+
+class Subproblem(Protocol):
+    """The objective on a working set. In a batch of b members, `problems` (b,) says which problem
+    each is a point of, `active` (b, J or 1, d) lists its live positions, and `values` is (b, J, m).
+    """
+
+    #: (P, J, m): the coordinate at each position, or -1.
+    coords: Tensor
+    #: For one problem's loss.
     tolerance: Tolerance
     #: Is the model the loss itself?
     exact: bool
+
+    def enter(self, fit: Fit) -> tuple[Tensor, Tensor]:
+        """The fit as values (P, J, m) and losses (P,)."""
+
+    def leave(self, values: Tensor) -> Tensor:
+        """Values (P, J, m) as the parameters would hold them."""
+
+    def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:
+        """The quadratic model around each member."""
+
+    def refit(
+        self, problems: Tensor, active: Tensor, values: Tensor, beat: Tensor | None = None
+    ) -> Minima:
+        """Minimise over `active` from `values`. A member that cannot get below its entry of `beat`
+        may be left unfinished."""
+
+    def by_block(self, values: Tensor) -> tuple[Subproblem, Tensor]:
+        """Each block of the one member (1, J, m) as a problem of its own, with the others held
+        where they are, and these problems' losses."""
+
+    def cost(self, depth: int) -> Cost:
+        """For members with `depth` live positions in a block."""
+
+
+class Objective(Protocol):
+    """Scores and models only propose; the losses of refits decide."""
+
+    tolerance: Tolerance
     #: How many rows the loss averages over; 0 if that is unknown.
     rows: int
     #: The loss with all coordinates at zero.
@@ -52,26 +104,11 @@ class Objective(Protocol):
     def capacity(self, live: int) -> int:
         """How many coordinates beyond the live ones a working set should hold."""
 
-    def focus(self, fit: Fit, coords: Tensor) -> None:
-        """Make `coords` the working set, in which all that follows takes place."""
-
-    def refit(self, start: Fit, supports: Supports, beat: float | None = None) -> Fit:
-        """The best of the fits on `supports`. With `beat`, hopeless ones may be left unfinished."""
+    def restrict(self, fit: Fit, coords: Tensor) -> Subproblem:
+        """The objective on the sorted `coords`, which hold the fit's; perhaps the last one."""
 
     def polish(self, fit: Fit) -> Fit:
-        """Refit to the full precision, where `refit` stops short of it."""
-
-    def model(self, fit: Fit) -> list[Quadratic]:
-        """The model on the working set, as the blocks of a block-diagonal Hessian."""
-
-    def batch_size(self, live: int) -> int:
-        """How many supports cost little more to refit together than one."""
-
-    def move_cost(self, live: int) -> float:
-        """The effort of one model and a few refits, in roughly the milliseconds of a CPU.
-
-        It is a formula and not a clock, so that searches are repeatable.
-        """
+        """Refit to the full precision, where a subproblem's refit stops short of it."""
 
     def drifts(self, fit: Fit) -> bool:
         """Would the loss go on falling as some weights grow without end?"""

@@ -1,100 +1,92 @@
-"""The second-order model that an objective hands to the search."""
+"""The second-order models that a subproblem hands to the search."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._solvers.common import positive, robust_cholesky
+from .._support.ragged import listed
 
 
-class HessianRows:
-    """Rows of a symmetric (m, m) matrix, each computed when it is first asked for."""
+class Hessians:
+    """The rows of (count, blocks) symmetric matrices of size m, whose last row is zero.
 
-    _MAX_ENTRIES = 1 << 23
+    Either all are known at once, or each is computed when it is first asked for.
+    """
 
-    def __init__(self, compute: Callable[[list[int]], Tensor]) -> None:
-        self._compute = compute
-        self._known: dict[int, Tensor] = {}
+    def __init__(
+        self, diagonals: Tensor, rows: Tensor | Callable[[Tensor, Tensor], Tensor]
+    ) -> None:
+        """`diagonals` is (count, blocks, m). `rows` is all of them, or a function from matrices
+        (k,) and positions (k, q) to their rows (k, q, m). Its own diagonal is overwritten."""
+        self.diagonals = diagonals
+        count, blocks, self._size = diagonals.shape
+        firsts = torch.arange(count * blocks, device=diagonals.device) * self._size
+        self._firsts = None if count * blocks == 1 else firsts.view(count, blocks, 1)
+        self._compute = None if isinstance(rows, Tensor) else rows
+        if isinstance(rows, Tensor):
+            rows.diagonal(dim1=-2, dim2=-1).copy_(diagonals)
+            self._store = rows.reshape(-1, self._size)
+        else:
+            # Row 0 of the store is the zero row, and `_stored_at` is -1 where a row is unknown.
+            self._store, self._used = diagonals.new_zeros(1, self._size), 1
+            self._stored_at = firsts.new_full((count * blocks, self._size), -1)
+            self._stored_at[:, -1].zero_()
 
-    def one(self, position: int) -> Tensor:
-        if position not in self._known:
-            self._remember([position])
-        return self._known[position]
+    @property
+    def shared(self) -> bool:
+        """Do all members have the same matrices?"""
+        return len(self.diagonals) == 1
 
-    def many(self, positions: list[int]) -> Tensor:
-        missing = [position for position in positions if position not in self._known]
-        if len(missing) == len(positions):
-            return self._remember(missing)
-        rows = {position: self._known.get(position) for position in positions}
-        if missing:
-            rows.update(zip(missing, self._remember(missing), strict=True))
-        return torch.stack([row for row in rows.values() if row is not None])
+    def rows(self, members: Tensor, positions: Tensor) -> Tensor:
+        """(b, blocks, q, m), for positions (b, blocks or 1, q)."""
+        if self._firsts is not None:
+            positions = positions + (self._firsts if self.shared else self._firsts[members])
+        if self._compute is not None:
+            self._complete(positions.reshape(-1))
+            positions = self._stored_at.view(-1)[positions]
+        return self._store.index_select(0, positions.reshape(-1)).view(*positions.shape, -1)
 
-    def _remember(self, positions: list[int]) -> Tensor:
-        rows = self._compute(positions)
-        if len(self._known) * rows.shape[1] > self._MAX_ENTRIES:
-            self._known.clear()
-        self._known.update(zip(positions, rows.unbind(), strict=True))
-        return rows
+    def _complete(self, wanted: Tensor) -> None:
+        assert self._compute is not None
+        missing = torch.zeros_like(self._stored_at, dtype=torch.bool)
+        missing.view(-1).index_fill_(0, wanted, True).logical_and_(self._stored_at.view(-1) < 0)
+        counts = missing.sum(1)
+        most, needy = torch.stack([counts.max(), counts.count_nonzero()]).tolist()
+        if not most:
+            return
+        matrices = listed(counts > 0, len(counts), needy)
+        positions = listed(missing[matrices], self._size - 1, most)
+        rows = self._compute(matrices, positions).to(self._store.dtype)
+        own = self.diagonals.view(-1, self._size)[matrices[:, None], positions]
+        rows.scatter_(2, positions[..., None], own[..., None])
+        first, self._used = self._used, self._used + positions.numel()
+        if self._used > len(self._store):
+            grown = self._store.new_empty(2 * self._used, self._size)
+            grown[:first] = self._store[:first]
+            self._store = grown
+        self._store[first : self._used] = rows.flatten(0, 1)
+        places = torch.arange(first, self._used, device=rows.device).view_as(positions)
+        self._stored_at[matrices[:, None], positions] = places
 
 
-class Factored(NamedTuple):
-    active: Tensor
-    inverse: Tensor
-    regression: Tensor
-    #: `whitened.T @ whitened` is the part of H that the active coordinates explain.
-    whitened: Tensor
-    #: H's diagonal, with the jitter that made the factorisation succeed, and that jitter.
-    diagonal: Tensor
-    floor: Tensor
-    #: What the active coordinates leave of that diagonal.
-    residual: Tensor
+class Quadratic(NamedTuple):
+    """A model of the loss around each of b members."""
 
-
-@dataclass
-class Quadratic:
-    """A second-order model of the loss around a fit, in m sorted coordinates."""
-
-    coords: Tensor
-    live: Tensor
-    values: Tensor
+    #: (b, J, m).
     gradient: Tensor
+    #: (b or 1, J or 1, m).
     diagonal: Tensor
-    #: The entries off the diagonal; None where they are not affordable.
-    rows: HessianRows | None
-    #: The relative error of the Hessian's entries.
+    #: None where more than the diagonal is not affordable.
+    hessians: Hessians | None
+    #: (b,): which of the Hessians each member has.
+    which: Tensor
+    #: The relative error of the Hessians' entries.
     jitter: float
     #: Is the curvature only a bound or an estimate, so that prices may be far off?
     rough: bool = False
     #: Do all blocks hold the same columns, and is the loss blind to what their values share?
     shift_invariant: bool = False
-
-    @functools.cached_property
-    def factored(self) -> Factored:
-        """The model with its live coordinates eliminated."""
-        assert self.rows is not None
-        active = self.live.nonzero()[:, 0]
-        diagonal = positive(self.diagonal.to(self.gradient.dtype))
-        if not len(active):
-            empty = diagonal.new_zeros(0, len(diagonal))
-            floor = diagonal * self.jitter
-            diagonal = diagonal + floor
-            return Factored(active, empty[:, :0], empty, empty, diagonal, floor, diagonal)
-        rows = self.rows.many(active.tolist())
-        square = rows.index_select(1, active)
-        square.diagonal().copy_(diagonal[active])
-        factor, jitter = robust_cholesky(square, self.jitter)
-        floor = diagonal * jitter
-        diagonal = diagonal + floor
-        identity = torch.eye(len(active), dtype=rows.dtype, device=rows.device)
-        half = torch.linalg.solve_triangular(factor, identity, upper=False)
-        whitened = (half @ rows).index_copy_(1, active, factor.T)
-        inverse, regression = half.T @ half, half.T @ whitened
-        residual = diagonal - whitened.square().sum(0)
-        return Factored(active, inverse, regression, whitened, diagonal, floor, residual)

@@ -1,127 +1,196 @@
-"""A quadratic model, minimised over a set of active coordinates that can change cheaply.
+"""A batch of quadratic models, each minimised over a set of active positions.
 
-With A the active set, H the Hessian and g the gradient at the minimiser w, the tableau holds
+A model around w0 with gradient g0 and Hessian H is w'Hw / 2 - c'w up to a constant, where
+c = H w0 - g0. With A the active set and L L' = H[A, A], the tableau holds
 
-    C = inv(H[A, A]),   T = C @ H[A, :],   d = diag(H - H[:, A] @ T).
+    W = inv(L) H[A, :],   u = inv(L) c[A].
 
-Adding j gains g[j]^2 / 2 d[j]. Dropping i costs w[i]^2 / 2 C[i, i], and turns g into
-g - T[i] w[i] / C[i, i] and d into d + T[i]^2 / C[i, i]. That prices every single exchange at once,
-and each add or drop is one rank-one update.
+The minimiser is w = inv(L)' u, the value there is -|u|^2 / 2, and the gradient is g = W'u - c. With
+
+    C = inv(H[A, A]),   T = C H[A, :],   d = diag(H - W'W),
+
+adding j gains g[j]^2 / 2 d[j]. Dropping i costs w[i]^2 / 2 C[i, i], and turns g into
+g - T[i] w[i] / C[i, i] and d into d + T[i]^2 / C[i, i]. That prices every single exchange at once.
+
+A tableau is built afresh for each support, so rounding never accumulates and any number of units
+may move at once. All values and prices are kept doubled, which saves the halves.
 """
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from .._budget.budget import Budget
+from .._solvers.common import Box, damped_cholesky, inverted, positive, robust_cholesky
+from .._support.devices import chunk_length
+from .._support.ragged import marked, pick, rows_of
+from . import tuning
+from .pools import Pools
 from .quadratic import Quadratic
 
 
+class Model:
+    """The quadratic models of b members, in the form that tableaus are built from."""
+
+    def __init__(
+        self, quadratic: Quadratic, pools: Pools, problems: Tensor, active: Tensor, values: Tensor
+    ) -> None:
+        self.pools, self.problems, self.rough = pools, problems, quadratic.rough
+        self.hessians, self.which = quadratic.hessians, quadratic.which
+        self.jitter, self._blocks = quadratic.jitter, values.shape[1]
+        diagonal, live = positive(quadratic.diagonal), marked(active, pools.positions)
+        self.box = None if pools.box is None else pools.box[problems]
+        if self.box is not None:
+            #: Live positions that a bound holds at zero. They keep their gradient.
+            self.held = live & (values == 0) & self.box.blocks_zero(-quadratic.gradient)
+            live = live & ~self.held
+        if self.hessians is None:
+            products = diagonal * values
+        else:
+            parts = [
+                self._product(members, active[members], values[members], quadratic)
+                for members in self.chunks(self.members, active.shape[-1])
+            ]
+            products, values = (torch.cat(part) for part in zip(*parts, strict=True))
+        # The jitter pulls towards the present values and not towards zero, so they stay optimal.
+        self.floor = diagonal * self.jitter
+        self.diagonal = diagonal + self.floor
+        self.linear = products.addcmul_(self.floor, values) - quadratic.gradient * ~live
+
+    @functools.cached_property
+    def members(self) -> Tensor:
+        return torch.arange(len(self.problems), device=self.problems.device)
+
+    def chunks(self, members: Tensor, depth: int) -> Iterator[Tensor]:
+        """Runs of `members` whose tableaus fit in the cache together."""
+        size = self._blocks * depth * self.pools.positions
+        yield from members.split(chunk_length(members, size, tuning.TABLEAU_ENTRIES))
+
+    def rows(self, members: Tensor, positions: Tensor) -> Tensor:
+        assert self.hessians is not None
+        return self.hessians.rows(self.which[members] if self._own else members, positions)
+
+    @property
+    def _own(self) -> bool:
+        return self.hessians is not None and not self.hessians.shared
+
+    def bounds(self, members: Tensor) -> Box | None:
+        return None if self.box is None else self.box[members]
+
+    def _product(
+        self, members: Tensor, active: Tensor, values: Tensor, quadratic: Quadratic
+    ) -> tuple[Tensor, Tensor]:
+        """H w0 and w0. Raises the jitter until the members' own supports can be factored."""
+        rows = self.rows(members, active)
+        factor, self.jitter = robust_cholesky(pick(rows, active[:, :, None]), self.jitter)
+        weights = pick(values, active)
+        if quadratic.shift_invariant:
+            # Dropping a column costs what it does under the shift that makes it cheapest.
+            stiffness = inverted(factor).square().sum(-2).reciprocal_().expand_as(weights)
+            weights -= (weights * stiffness).sum(1, True) / stiffness.sum(1, True)
+            values = values.scatter(2, active.expand_as(weights), weights)
+        return (weights[:, :, None] @ rows)[:, :, 0], values
+
+
 class Tableau:
-    """For units of one coordinate. Active coordinates sit in slots; an empty slot is all zero."""
+    """Tensors are (b, J, ...), or (b, 1, ...) where the blocks share their Hessian."""
 
-    def __init__(self, model: Quadratic, budget: Budget) -> None:
-        assert model.rows is not None
-        self._rows = model.rows
-        parts = model.factored
-        self._width = len(model.coords)
-        self._diagonal, self._floor = parts.diagonal, parts.floor
-        # [T | C | w] side by side, so that one update serves all three.
-        values = model.values.index_select(0, parts.active)[:, None]
-        self._table = torch.cat([parts.regression, parts.inverse, values], 1)
-        self._bind()
-        self._gradient = model.gradient.to(parts.diagonal.dtype).masked_fill(model.live, 0.0)
-        self._residual = parts.residual.clone()
-        #: The position in the model of each slot's coordinate; -1 for an empty slot.
-        self.slots: list[int] = parts.active.tolist()
-        self._positions = parts.active
-        #: The model's loss, relative to the fit that it was built at.
-        self.change = 0.0
-        self.units = budget.unit_of[model.coords]
-        units = self.units.index_select(0, parts.active)
-        # Infinite where a coordinate cannot enter, or a slot cannot be emptied.
-        self._no_entry = torch.zeros_like(self._residual).masked_fill_(model.live, math.inf)
-        self._no_exit = torch.zeros_like(self._values)
-        self._no_exit.masked_fill_((units < 0) | budget.kept[units], math.inf)
-        self.pools = budget.pool_of[self.units] if len(budget.quota) > 1 else None
-        self._tiny = torch.finfo(values.dtype).tiny ** 0.5
-        self._usable = functools.partial(budget.usable, coords=model.coords)
+    def __init__(self, model: Model, members: Tensor, active: Tensor) -> None:
+        self._model, self._members = model, members
+        self._linear = model.linear.index_select(0, members)
+        self.diagonal, self.floor = rows_of(model.diagonal, members), rows_of(model.floor, members)
+        self.box = model.bounds(members)
+        if model.hessians is None:
+            self._solve_diagonal(active)
+        elif self.box is None:
+            self._solve(active)
+        else:
+            self._solve_bounded(active, self.box)
 
-    def _bind(self) -> None:
-        self._regression = self._table[:, : self._width]
-        self._inverse, self._values = self._table[:, self._width : -1], self._table[:, -1]
-        self._pivots = self._inverse.diagonal()
+    def _solve(self, active: Tensor) -> None:
+        rows = self._model.rows(self._members, active)
+        factor, failed = damped_cholesky(pick(rows, active[:, :, None]), self._model.jitter)
+        self.active, self.inverse_factor = active, inverted(factor)
+        self.whitened = self.inverse_factor @ rows
+        self.fitted = self.inverse_factor @ pick(self._linear, active)[..., None]
+        self.gradient = (self.fitted.mT @ self.whitened)[:, :, 0].sub_(self._linear)
+        #: (b,): the least value, or inf where the active block cannot be factored.
+        self.value = (
+            self.fitted.square().sum((1, 2, 3)).neg_().masked_fill_(failed.any(1), math.inf)
+        )
 
-    def copy(self) -> Tableau:
-        other = copy.copy(self)
-        other.slots = list(self.slots)
-        for name in ("_table", "_gradient", "_residual", "_positions", "_no_entry", "_no_exit"):
-            setattr(other, name, getattr(self, name).clone())
-        other._bind()
-        return other
+    def _solve_bounded(self, active: Tensor, box: Box) -> None:
+        """Hold at zero the active positions whose sign is forbidden, by block pivoting."""
+        own = Box(*(pick(side, active) for side in box.sides))
+        held = pick(self._model.held.index_select(0, self._members), active)
+        for turn in range(tuning.BOUND_PIVOTS):
+            self._solve(active.masked_fill(held, self._model.pools.positions - 1))
+            flips = own.blocks_zero(self.weights())
+            # Releases can cycle, so the later turns only hold.
+            if 2 * turn < tuning.BOUND_PIVOTS:
+                gradient = pick(self.gradient, active)
+                flips |= held & ~own.blocks_zero(-gradient) & (gradient != 0)
+            if not flips.any():
+                break
+            held = held ^ flips
 
-    def support(self) -> Tensor:
-        units = self.units[[position for position in self.slots if position >= 0]]
-        return units[units >= 0]
+    def _solve_diagonal(self, active: Tensor) -> None:
+        self.active, self.gradient = active, -self._linear
+        self.value = -self.costs().sum((1, 2))
 
-    def inflation(self) -> float:
-        """The largest variance inflation of any coordinate, given the other active ones."""
-        idle = self._diagonal / (self._residual.maximum(self._floor) + self._no_entry)
-        return float(torch.cat([idle, self._pivots * self._diagonal[self._positions]]).max())
+    def weights(self) -> Tensor:
+        return (self.inverse_factor.mT @ self.fitted)[..., 0]
+
+    @functools.cached_property
+    def residual(self) -> Tensor:
+        """d: what the active positions leave of each position's curvature."""
+        if self._model.hessians is None:
+            return self.diagonal
+        return torch.maximum(self.diagonal - self.whitened.square().sum(2), self.floor)
+
+    def usable(self, gradient: Tensor) -> Tensor:
+        """The gradient (b, J, ..., m) without the entries that a bound keeps at zero."""
+        if self.box is None:
+            return gradient
+        box = self.box if gradient.ndim == 3 else Box(*(s[:, :, None] for s in self.box.sides))
+        return gradient.masked_fill(box.blocks_zero(-gradient), 0.0)
 
     def gains(self) -> Tensor:
-        """Twice the gain of adding each coordinate; -inf for the active ones."""
-        ratio = self._usable(self._gradient).square().div_(self._residual.maximum(self._floor))
-        return ratio.nan_to_num_(0.0, 0.0).sub_(self._no_entry)
+        """Of adding each position, (b, J, m). Void for the active ones."""
+        return self.usable(self.gradient).square().div_(self.residual)
+
+    @functools.cached_property
+    def _directions(self) -> tuple[Tensor, Tensor]:
+        """The rows of inv(L)' scaled to length 1, and w[i] / sqrt(C[i, i])."""
+        columns = self.inverse_factor / self.inverse_factor.square().sum(2, True).sqrt_()
+        return columns.mT, columns.mT @ self.fitted
 
     def costs(self) -> Tensor:
-        """Twice the cost of emptying each slot; inf where that is not allowed."""
-        return self._values.square().div_(self._pivots.clamp_min(self._tiny)) + self._no_exit
+        """Of dropping each active position, (b, J, d)."""
+        if self._model.hessians is None:
+            return pick(self._linear.square() / self.diagonal, self.active)
+        return self._directions[1][..., 0].square()
 
-    def exchange_gains(self, banned: list[int] | None = None) -> Tensor:
-        """Twice the gain of adding each coordinate after emptying each slot; 0 if not allowed."""
-        scale = self._pivots.clamp_min(self._tiny).rsqrt_()
-        shifts = self._regression * scale[:, None]
-        gradients = torch.addcmul(self._gradient, shifts, (self._values * scale)[:, None], value=-1)
-        residual = self._residual.maximum(self._floor).add_(self._no_entry)
-        if banned:
-            residual[banned] = math.inf
-        gains = self._usable(gradients).square_().div_(torch.addcmul(residual, shifts, shifts))
-        if self.pools is not None:
-            gains *= self.pools[self._positions][:, None] == self.pools
-        return gains
+    def exchange_gains(self, closed: Tensor | None = None) -> Tensor:
+        """Of adding each position after dropping each active one, (b, J, d, m); 0 for the
+        positions that are `closed` (b, m)."""
+        residual = self.residual
+        if closed is not None:
+            residual = residual.masked_fill(closed[:, None], math.inf)
+        directions, weights = self._directions
+        shifts = directions @ self.whitened
+        gradients = torch.addcmul(self.gradient[:, :, None], shifts, weights, value=-1)
+        residuals = torch.addcmul(residual[:, :, None], shifts, shifts, out=shifts)
+        return self.usable(gradients).square_().div_(residuals)
 
-    def drop(self, slot: int) -> None:
-        row = self._table[slot].clone()
-        tail = row[self._width :].tolist()
-        pivot, value = max(tail[slot], self._tiny), tail[-1]
-        shift = row[: self._width]
-        self._table.addr_(row[self._width : -1], row, alpha=-1 / pivot)
-        self._table[slot].zero_()
-        self._gradient.add_(shift, alpha=-value / pivot)
-        self._residual.addcmul_(shift, shift, value=1 / pivot)
-        self.change += value * value / (2 * pivot)
-        self._no_entry[self.slots[slot]], self._no_exit[slot] = 0.0, math.inf
-        self.slots[slot] = -1
-
-    def add(self, position: int) -> None:
-        slot = self.slots.index(-1)
-        row = self._rows.one(position)
-        shift = torch.addmv(row, self._regression.T, row.index_select(0, self._positions), alpha=-1)
-        known = torch.stack([self._residual, self._floor, self._gradient])[:, position]
-        residual, floor, gradient = known.tolist()
-        pivot = max(residual, floor)
-        shift[position] = pivot
-        column = self._regression[:, position].clone()
-        column[slot] = -1.0
-        self._table.addr_(column, torch.cat([shift, -column, -known[2:]]), alpha=-1 / pivot)
-        self._gradient.add_(shift, alpha=-gradient / pivot)
-        self._residual.addcmul_(shift, shift, value=-1 / pivot)
-        self.change -= gradient * gradient / (2 * pivot)
-        self._no_entry[position], self._no_exit[slot] = math.inf, 0.0
-        self.slots[slot] = self._positions[slot] = position
+    def inflation(self) -> Tensor:
+        """(b,): the largest variance inflation of any position, given the other active ones."""
+        idle = (self.diagonal / self.residual).masked_fill(
+            marked(self.active, self.floor.shape[2]), 0
+        )
+        live = self.inverse_factor.square().sum(2) * pick(self.diagonal, self.active)
+        return torch.cat([idle, live], 2).amax((1, 2))

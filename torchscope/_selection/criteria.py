@@ -38,7 +38,7 @@ class Size:
         weights = len(coords) - len(budget.free)
         for param, axis in class_axes.items():
             weights -= int(budget.layout.masks(coords)[param].all(axis).sum())
-        return cls(weights, float(ways.sum()), len(budget.names))
+        return cls(weights, float(ways.sum()), budget.count)
 
     def price(self, criterion: str, rows: float) -> float:
         checks.choice("criterion", criterion, NAMES)

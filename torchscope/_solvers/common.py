@@ -35,6 +35,13 @@ class Tolerance:
     def __call__(self, loss: float) -> float:
         return self.relative * abs(loss) + self.absolute
 
+    def each(self, losses: Tensor) -> Tensor:
+        return losses.abs().mul_(self.relative).add_(self.absolute)
+
+    def share(self, parts: int) -> Tolerance:
+        """For one of several losses that add up."""
+        return Tolerance(self.relative, self.absolute / parts, self.floor / parts)
+
     def tightened(self) -> Tolerance:
         """For a last refit, in which the weights matter and not just the loss."""
         return Tolerance(self.relative * 1e-4, self.absolute * 1e-4, self.floor)
@@ -49,6 +56,14 @@ class Box:
 
     def __getitem__(self, index: Tensor) -> Box:
         return Box(self.low[index], self.high[index])
+
+    @property
+    def sides(self) -> tuple[Tensor, Tensor]:
+        return self.low, self.high
+
+    def blocks_zero(self, direction: Tensor) -> Tensor:
+        """Where a move from zero along `direction` would leave the box at once."""
+        return torch.where(direction < 0, self.low == 0, (self.high == 0) & (direction > 0))
 
     def project(self, point: Tensor) -> Tensor:
         return point.clamp(self.low, self.high)
@@ -92,14 +107,23 @@ def damped_cholesky(hessian: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
 
 
 def robust_cholesky(hessian: Tensor, jitter: float) -> tuple[Tensor, float]:
-    """Raise the jitter until the factorisation succeeds. Returns (factor, jitter used)."""
-    while jitter < 1e3:
-        factor, failed = damped_cholesky(hessian, jitter)
-        if not failed.any():
-            return factor, jitter
+    """Raise the jitter of each matrix until it factors. Returns (factors, the largest jitter)."""
+    factor, failed = damped_cholesky(hessian, jitter)
+    while failed.any():
         jitter *= 30
-    diagonal = hessian.diagonal(dim1=-2, dim2=-1).nan_to_num(0.0, 0.0, 0.0)
-    return torch.diag_embed(positive(diagonal).sqrt()), jitter
+        if jitter < 1e3:
+            again, still = damped_cholesky(hessian, jitter)
+        else:
+            diagonal = hessian.diagonal(dim1=-2, dim2=-1).nan_to_num(0.0, 0.0, 0.0)
+            again, still = torch.diag_embed(positive(diagonal).sqrt()), torch.zeros_like(failed)
+        factor, failed = again.where(failed[..., None, None] != 0, factor), still * (failed != 0)
+    return factor, jitter
+
+
+def inverted(factor: Tensor) -> Tensor:
+    """The inverse of a Cholesky factor. A product with it is faster than a solve for many sides."""
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
 def cholesky_apply(factor: Tensor, vectors: Tensor) -> Tensor:

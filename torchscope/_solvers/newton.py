@@ -1,4 +1,8 @@
-"""Damped, projected Newton steps on a batch of small convex problems that compete."""
+"""Damped Newton steps on a batch of small convex problems.
+
+A member's point is (blocks, d), and its Hessian is block-diagonal. Under bounds the step is the
+exact minimiser of the quadratic model within them (see `bounded`).
+"""
 
 from __future__ import annotations
 
@@ -8,143 +12,151 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .common import Box, Tolerance, cholesky_apply, damped_cholesky, robust_cholesky
+from .bounded import bounded_step
+from .common import Box, Stop, Tolerance, cholesky_apply, damped_cholesky, robust_cholesky
 
 _MAX_ITERATIONS = 200
 # A quadratic falls by half the Newton decrement, an exponential tail by all of it.
 _REACH = 1.25
+# The usual constants of a backtracking line search.
+_ARMIJO, _BACKTRACK = 1e-4, 0.3
+# A promised gain this far above the tolerance cannot be put down to rounding.
+_CLEAR_GAIN = 1e3
 
 
-class Batch(Protocol):
+class Problems(Protocol):
     def derivatives(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Losses (b,), gradients (b, d) and Hessians (b, d, d) at points (b, d)."""
+        """Losses (b,), gradients (b, j, d) and Hessians (b, j or 1, d, d) at points (b, j, d)."""
 
     def narrow(self, members: Tensor) -> None:
         """Keep only these problems."""
 
 
-class Winner(NamedTuple):
-    member: int
-    point: Tensor
-    loss: float
+class Minima(NamedTuple):
+    points: Tensor
+    losses: Tensor
+    #: A `Stop` for each member.
+    stops: Tensor
 
 
-class _Runner:
-    """What the host knows of one problem."""
-
-    def __init__(self, member: int, loss: float, decrement: float) -> None:
-        self.member, self.decrement, self.length = member, decrement, 1.0
-        self.loss = loss if math.isfinite(loss) else math.inf
-
-    def goes_on(self, tolerance: Tolerance, rival: float) -> bool:
-        worthwhile = self.decrement * self.length > tolerance(self.loss)
-        hopeful = self.loss - _REACH * self.decrement < rival
-        return worthwhile and hopeful and min(self.loss, rival) > tolerance.floor
+class _Iterates(NamedTuple):
+    points: Tensor
+    losses: Tensor
+    steps: Tensor
+    decrements: Tensor
+    lengths: Tensor
 
 
 def minimize(
-    batch: Batch,
+    problems: Problems,
     points: Tensor,
     box: Box | None,
     tolerance: Tolerance,
     jitter: float,
-    beat: float | None = None,
-) -> Winner:
-    """The best of the problems that start at `points` (b, d), with one host read an iteration.
+    beat: Tensor | None = None,
+) -> Minima:
+    """Minimise every member, with one host read an iteration unless there are bounds.
 
-    With `beat`, a problem is abandoned once it can reach neither that loss nor a rival's.
+    With `beat` (b,), a member is abandoned once it has no hope of getting below its entry.
     """
-    prober = _Prober(batch, box, jitter)
-    steps, readings = prober.probe(points)
-    runners = [_Runner(member, *reading) for member, reading in enumerate(readings)]
-    best = Winner(0, points[0], math.inf)
-    for iteration in range(_MAX_ITERATIONS + 1):
-        rival = math.inf if beat is None else min(beat, best.loss, *(r.loss for r in runners))
-        going = []
-        for place, runner in enumerate(runners):
-            if iteration < _MAX_ITERATIONS and runner.goes_on(tolerance, rival):
-                going.append(place)
-            elif runner.loss < best.loss:
-                # The last step is too small to show in the loss, but it squares the error.
-                solved = runner.decrement <= tolerance(runner.loss)
-                final = prober.project(points - steps) if solved else points
-                best = Winner(runner.member, final[place], runner.loss)
-        if not going:
+    solver = _Solver(problems, box, tolerance, jitter, beat)
+    current, going, count = solver.advance(points, None)
+    members, done = torch.arange(len(points), device=points.device), []
+    for _ in range(_MAX_ITERATIONS):
+        if not count:
             break
-        if len(going) < len(runners):
-            runners, kept = [runners[place] for place in going], prober.narrow(going, points.device)
-            points, steps = points.index_select(0, kept), steps.index_select(0, kept)
-        points, steps = _advance(prober, runners, points, steps)
-    return best
+        if count <= len(members) * 3 // 4:
+            kept, left = going.argsort(descending=True, stable=True).tensor_split([count])
+            done.append((members[left], *(part[left] for part in solver.conclude(current))))
+            members, current = members[kept], _Iterates(*(part[kept] for part in current))
+            solver.narrow(kept)
+        trials = torch.addcmul(current.points, current.steps, current.lengths[:, None, None])
+        current, going, count = solver.advance(solver.project(trials), current)
+    if not done:
+        return solver.conclude(current)
+    members, *parts = map(torch.cat, zip(*done, (members, *solver.conclude(current)), strict=True))
+    order = members.argsort()
+    return Minima(*(part[order] for part in parts))
 
 
-def _advance(
-    prober: _Prober, runners: list[_Runner], points: Tensor, steps: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Try each runner's step. Those whose loss does not fall stay, and shorten it."""
-    lengths = [runner.length for runner in runners]
-    moves = steps if min(lengths) == 1 else steps * points.new_tensor(lengths)[:, None]
-    trials = prober.project(points - moves)
-    new_steps, readings = prober.probe(trials)
-    # A wall cuts a step short, so under bounds any fall has to do.
-    armijo = 1e-4 if prober.box is None else 0.0
-    accepted = [
-        -math.inf < loss < runner.loss - armijo * runner.length * runner.decrement
-        for runner, (loss, _) in zip(runners, readings, strict=True)
-    ]
-    shorter = [0.3 * length for length in lengths]
-    if prober.box is not None and not all(accepted):
-        ends = points.new_tensor([lengths, shorter])
-        shorter = prober.box.shorten(points, -steps, ends[0], ends[1]).tolist()
-    for runner, reading, taken, length in zip(runners, readings, accepted, shorter, strict=True):
-        if taken:
-            runner.loss, runner.decrement = reading
-        runner.length = 1.0 if taken else length
-    if all(accepted):
-        return trials, new_steps
-    moved = torch.tensor(accepted, device=points.device)[:, None]
-    return (trials.where(moved, points), new_steps.where(moved, steps))
-
-
-class _Prober:
-    def __init__(self, batch: Batch, box: Box | None, jitter: float) -> None:
-        self._batch, self.box, self._jitter = batch, box, jitter
+class _Solver:
+    def __init__(
+        self,
+        problems: Problems,
+        box: Box | None,
+        tolerance: Tolerance,
+        jitter: float,
+        beat: Tensor | None,
+    ) -> None:
+        self._problems, self._box, self._beat = problems, box, beat
+        self._tolerance, self._jitter = tolerance, jitter
         #: The last Hessians and their factors, which a quadratic loss can use again.
         self._factored: tuple[Tensor, Tensor] | None = None
 
     def project(self, points: Tensor) -> Tensor:
-        return points if self.box is None else self.box.project(points)
+        return points if self._box is None else self._box.project(points)
 
-    def narrow(self, places: list[int], device: torch.device) -> Tensor:
-        kept = torch.tensor(places, device=device)
-        self._batch.narrow(kept)
-        self.box = None if self.box is None else self.box[kept]
-        return kept
+    def narrow(self, kept: Tensor) -> None:
+        self._problems.narrow(kept)
+        self._box = None if self._box is None else self._box[kept]
+        self._beat = None if self._beat is None else self._beat[kept]
 
-    def probe(self, points: Tensor) -> tuple[Tensor, list[tuple[float, float]]]:
-        """The Newton steps (to be subtracted), and each loss and decrement."""
-        losses, gradients, hessians = self._batch.derivatives(points)
-        if self.box is not None:
-            movable = ~self.box.blocks(points, -gradients)
-            gradients = gradients * movable
-            hessians = hessians * (movable[:, :, None] & movable[:, None, :])
-        report = [losses]
-        if self._factored is None or self._factored[0] is not hessians:
-            factors, failed = damped_cholesky(hessians, self._jitter)
-            self._factored = hessians, factors
-            report.append(failed)
-        steps, decrements = self._steps(points, gradients, self._factored[1])
-        falls, values, *flags = torch.stack([decrements, *report]).tolist()
-        if flags and any(flags[0]):
-            # Each on its own, so that one overflow does not damp the steps of all.
-            factors = torch.stack([robust_cholesky(each, self._jitter)[0] for each in hessians])
-            self._factored = hessians, factors
-            steps, decrements = self._steps(points, gradients, factors)
-            falls = decrements.tolist()
-        return steps, list(zip(values, falls, strict=True))
+    def advance(self, trials: Tensor, last: _Iterates | None) -> tuple[_Iterates, Tensor, int]:
+        """Move to the trials that lower the loss. Also says which members go on, and how many."""
+        losses, gradients, hessians = self._problems.derivatives(trials)
+        losses = losses.nan_to_num(math.inf, math.inf, math.inf)
+        factor, failed = damped_cholesky, None
+        while True:
+            if self._box is not None:
+                steps = bounded_step(hessians, gradients, trials, self._box, self._jitter)
+            else:
+                if self._factored is None or self._factored[0] is not hessians:
+                    factors, failed = factor(hessians, self._jitter)
+                    self._factored = hessians, factors
+                steps = cholesky_apply(self._factored[1], gradients).neg_()
+            decrements = (gradients * steps).sum((1, 2)).neg_()
+            current = self._accepted(last, trials, losses, steps, decrements)
+            going = self._goes_on(current)
+            if failed is None:
+                return current, going, int(going.sum())
+            count, failures = torch.stack([going.sum(), failed.count_nonzero()]).tolist()
+            if not failures:
+                return current, going, count
+            factor, self._factored = _each_robustly, None  # type: ignore[assignment]
 
-    def _steps(self, points: Tensor, gradients: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
-        steps = cholesky_apply(factors, gradients)
-        if self.box is not None:
-            steps = steps.masked_fill(self.box.blocks(points, -steps), 0.0)
-        return steps, torch.linalg.vecdot(gradients, steps)
+    @staticmethod
+    def _accepted(
+        last: _Iterates | None, trials: Tensor, losses: Tensor, steps: Tensor, decrements: Tensor
+    ) -> _Iterates:
+        if last is None:
+            return _Iterates(trials, losses, steps, decrements, torch.ones_like(losses))
+        taken = losses < torch.addcmul(last.losses, last.lengths, last.decrements, value=-_ARMIJO)
+        wide = taken[:, None, None]
+        return _Iterates(
+            trials.where(wide, last.points),
+            losses.where(taken, last.losses),
+            steps.where(wide, last.steps),
+            decrements.where(taken, last.decrements),
+            (last.lengths * _BACKTRACK).masked_fill_(taken, 1.0),
+        )
+
+    def _goes_on(self, at: _Iterates) -> Tensor:
+        going = at.decrements * at.lengths > self._tolerance.each(at.losses)
+        if self._tolerance.floor > -math.inf:
+            going &= at.losses > self._tolerance.floor
+        if self._beat is not None:
+            going &= at.losses.sub(at.decrements, alpha=_REACH) < self._beat
+        return going
+
+    def conclude(self, at: _Iterates) -> Minima:
+        least = self._tolerance.each(at.losses)
+        # The last step is too small to show in the loss, but it squares the error.
+        solved = (at.decrements <= least) & (at.losses < math.inf)
+        points = self.project(at.points + at.steps).where(solved[:, None, None], at.points)
+        short = (at.decrements > _CLEAR_GAIN * least) & (at.losses > self._tolerance.floor)
+        reason = torch.where(at.decrements * at.lengths > least, Stop.ITERATIONS, Stop.LINE_SEARCH)
+        return Minima(points, at.losses, reason * short)
+
+
+def _each_robustly(hessians: Tensor, jitter: float) -> tuple[Tensor, None]:
+    return robust_cholesky(hessians, jitter)[0], None

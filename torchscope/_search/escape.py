@@ -1,0 +1,126 @@
+"""Ways out of a local minimum, and how much effort each is worth."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.ragged import places_by
+from . import greedy, kicks, tuning
+from .descent import Batch, Descent
+from .prices import Prices
+
+
+class Escape:
+    """For batches with one member for each problem of one working set."""
+
+    def __init__(self, descent: Descent, rows: int) -> None:
+        self.descent, self._budget, self._rows = descent, descent.budget, rows
+        problems, blocks, _ = descent.subproblem.coords.shape
+        self._problems, self._outputs = problems, problems * blocks
+        #: When backward elimination drops each unit, and how many it has dropped.
+        self._order: Tensor | None = None
+        self._dropped = 0
+        #: The budget's size when elimination was last tried.
+        self._eliminated_at = -1
+        self._judged: tuple[Batch, bool] | None = None
+
+    def well_posed(self, batch: Batch) -> bool:
+        """Many rows and little collinearity: the case of the paper's theory, where a descent is
+        all it takes."""
+        budget, descent = self._budget, self.descent
+        size, count = budget.size / self._problems, budget.count / self._problems
+        if self._rows < max(tuning.ROWS_EACH * size * math.log(count), tuning.LEAST_ROWS):
+            return False
+        if self._judged is None or self._judged[0] is not batch:
+            model = descent.model(batch)
+            calm = descent.pools.aligned and model.hessians is not None
+            for part in model.chunks(model.members, batch.support.shape[1]) if calm else ():
+                inflation = Prices(model, part, batch.support[part]).tableau.inflation()
+                calm = calm and bool(inflation.max() < tuning.MAX_INFLATION)
+            self._judged = batch, calm
+        return self._judged[1]
+
+    def kick(self, batch: Batch, seed: int, rounds: int, chain: bool) -> tuple[Batch, float]:
+        """A round of kicks, short unless it is part of a `chain` of rounds.
+
+        Returns the best batch, and the effort as a share of what a whole chain may take.
+        """
+        descent, cost = self.descent, kicks.kick_cost(self.descent, batch)
+        single = cost.fixed + cost.each
+        allowance, patience = tuning.QUICK_EFFORT, tuning.QUICK_PATIENCE
+        if chain:
+            allowance = max(tuning.CHAIN_EFFORT, tuning.CHAIN_KICKS * single)
+            patience = tuning.CHAIN_PATIENCE
+        elif single > allowance or self.well_posed(batch):
+            return batch, 0.0
+        copies = int((allowance / tuning.GENERATIONS - cost.fixed) / cost.each)
+        copies = min(max(copies, 1), tuning.MAX_COPIES)
+        rng = np.random.default_rng([seed, rounds])
+        current, failures, effort = batch, 0, 0.0
+        if chain and rounds % tuning.RESTART_PERIOD:
+            current = kicks.kick(descent, batch, rng, 1, far=True)
+        while effort < allowance and failures < patience and not descent.limits.expired():
+            better = kicks.kick(descent, current, rng, copies)
+            failures = failures + copies if better is current else 0
+            current, effort = better, effort + cost.fixed + copies * cost.each
+        total = max(tuning.TOTAL_EFFORT, tuning.TOTAL_KICKS * single)
+        return descent.better(batch, current), effort / total
+
+    def can_eliminate(self, batch: Batch, complete: bool, thorough: bool) -> bool:
+        """Is backward elimination from all coordinates possible, affordable and yet untried?"""
+        descent, width = self.descent, self._budget.layout.size / self._outputs
+        if self._eliminated_at == self._budget.size or descent.limits.expired():
+            return False
+        if not self._rows:
+            return complete and descent.model(batch).hessians is not None
+        hessians = 1 if descent.subproblem.exact else self._outputs
+        work = width**2 * (hessians * self._rows + self._outputs * width)
+        allowed = tuning.ELIMINATION_WORK * (tuning.THOROUGH_ELIMINATION if thorough else 1)
+        if self._rows <= width or work > allowed:
+            return False
+        return thorough or self._rows > tuning.SPARE_ROWS * width or not self.well_posed(batch)
+
+    def eliminate(self, batch: Batch) -> Batch:
+        """Descend from what backward elimination leaves: it sees units that help only together."""
+        descent = self.descent
+        if descent.model(batch).hessians is None:
+            return batch
+        support = self._survivors(batch)
+        if torch.equal(support, batch.support.sort().values):
+            return batch
+        trials, _ = descent.descend(descent.refit(batch, support), known=batch.losses)
+        return descent.better(batch, trials)
+
+    def shortcut(self, batch: Batch) -> Batch:
+        """Where much of the working set stays, as in pruning, elimination is the better start."""
+        descent, budget = self.descent, self._budget
+        positions = descent.pools.positions - 1
+        complete = positions * self._outputs >= budget.layout.size
+        dense = tuning.DENSE_SHARE * budget.count <= budget.size < budget.count
+        if not (complete and dense and self._rows > positions > tuning.SPLICE_FROM):
+            return batch
+        if self._eliminated_at == budget.size or descent.model(batch).hessians is None:
+            return batch
+        support = self._survivors(batch)[:, None]
+        return descent.contest(batch, (support, torch.ones_like(support[..., 0], dtype=torch.bool)))
+
+    def _survivors(self, batch: Batch) -> Tensor:
+        model, pools = self.descent.model(batch), self.descent.pools
+        self._eliminated_at = self._budget.size
+        everything = pools.support(pools.present)
+        excess = -pools.room(batch.problems, everything)
+        if not pools.aligned:
+            kept = pools.chosen(greedy.resized(model, model.members, everything, -excess))
+            return pools.support(kept, batch.support.shape[1])
+        # A single pool's order serves the larger budgets of a path too.
+        if self._order is None or pools.pool is not None or int(excess.max()) > self._dropped:
+            common = everything[:1] if (everything == everything[:1]).all() else everything
+            order = greedy.elimination_order(model, model.members, common, excess)
+            self._order = places_by(-order.masked_fill(order < 0, order.numel()))
+            self._dropped = int(excess.max())
+        gone = self._order < excess.sum(1, keepdim=True)
+        return pools.support(pools.present & ~gone, batch.support.shape[1])
