@@ -24,6 +24,8 @@ from .interception import Observer, Product, Substitute, Visitor
 
 # Inputs that are not slices of one matrix are copied, up to this many entries.
 _MAX_COPY = 1 << 25
+# The weights of a probe repeat after this many, a prime so that no two rows of a matrix are alike.
+_PERIOD = 8191
 
 
 def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
@@ -108,6 +110,13 @@ def _tf32_is_on() -> bool:
     return settings.allow_tf32
 
 
+def _gradient(param: Tensor, like: Tensor) -> Tensor:
+    """The parameter's gradient as a vector like `like`."""
+    if param.grad is None:
+        return torch.zeros_like(like)
+    return param.grad.to_dense().reshape(-1).to(like.dtype)
+
+
 class _Probe:
     """The closure as a function of the layer's outputs, with all parameters at zero."""
 
@@ -116,11 +125,17 @@ class _Probe:
     ) -> None:
         self._caller, self._weight, self._dtype, self._zero = caller, weight, dtype, zero
         self._rows = rows
-        caller.layout.write(caller.layout.zeros())
+        self._zero_parameters()
         loss, self.gradient = self._call(zero)
         self.loss = float(loss)
         self._tolerance = min(64 * caller.eps, 0.03)
         self._pattern = irregular(zero)
+        self._answers: dict[tuple[str, float], tuple[Tensor, Tensor]] = {}
+
+    def _zero_parameters(self) -> None:
+        for param in self._caller.layout.params:
+            param.detach().zero_()
+        torch.clear_autocast_cache()
 
     def _call(self, predictor: Tensor, experiment: bool = True) -> tuple[Tensor, Tensor]:
         caller, leaf = self._caller, predictor.detach().requires_grad_()
@@ -130,42 +145,47 @@ class _Probe:
             return predictor.new_full((), math.nan), torch.zeros_like(predictor)
         return loss, leaf.grad.contiguous()
 
+    def _shared_call(self, predictor: Tensor, name: tuple[str, float]) -> tuple[Tensor, Tensor]:
+        """Most families are tried at the same points."""
+        if name not in self._answers:
+            self._answers[name] = self._call(predictor)
+        return self._answers[name]
+
     def share(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
         """This rank's share of the loss, and its gradient."""
-        self._caller.layout.write(self._caller.layout.zeros())
+        self._zero_parameters()
         loss, gradient = self._call(predictor, experiment=False)
         return loss.to(gradient.dtype) * self._caller.share, gradient * self._caller.share
 
     def _close(self, found: Tensor, expected: Tensor, scale: Tensor | float) -> bool:
-        return bool((found - expected).abs().max() <= self._tolerance * scale)
+        return bool((found - expected).abs_().max() <= self._tolerance * scale)
 
     def ridges(self, bias: Tensor | None) -> tuple[float, float] | None:
         """The ridges on the weight and the bias, if the parameters enter in no other way."""
-        layout, weight = self._caller.layout, self._weight
-        flat, predictor = layout.zeros(), self._zero
-        flat[layout.span(weight)] = irregular(flat[layout.span(weight)])
+        weight, predictor = self._weight, self._zero
+        pattern = irregular(predictor.new_empty(min(weight.numel(), _PERIOD))).to(weight.dtype)
+        pattern = pattern.repeat(-(-weight.numel() // len(pattern)))[: weight.numel()]
+        weight.detach().copy_(pattern.view(weight.shape))
+        shifts = (1 + torch.arange(len(predictor), device=weight.device) % 7).to(predictor.dtype)
         if bias is not None:
             # A true bias cancels this predictor exactly.
-            shifts = 1.0 + torch.arange(len(predictor), device=flat.device) % 7
-            flat[layout.span(bias)] = shifts
-            predictor = predictor - shifts[:, None].to(predictor.dtype)
-        layout.write(flat)
-        flat = layout.read()
+            bias.detach().copy_(shifts.view(bias.shape))
+            predictor = predictor - shifts[:, None]
+        torch.clear_autocast_cache()
         loss, slopes = self._call(predictor)
-        direct = layout.gradient()
-        layout.write(layout.zeros())
-        values, pulls = flat[layout.span(weight)], direct[layout.span(weight)]
-        l2, bias_l2 = float(pulls @ values / (values @ values)), 0.0
-        valid = self._close(pulls, l2 * values, l2) and l2 >= 0
+        self._zero_parameters()
+        values = pattern.to(torch.promote_types(weight.dtype, torch.float32))
+        direct, square = _gradient(weight, values), float(values.square().sum())
+        l2, bias_l2 = float((direct * values).sum()) / square, 0.0
+        valid = self._close(direct, l2 * values, l2) and l2 >= 0
         valid &= self._close(slopes, self.gradient, self.gradient.abs().max())
-        penalty = l2 / 2 * float(values @ values)
+        penalty = l2 / 2 * square
         if bias is not None:
-            values, noise = flat[layout.span(bias)], slopes.abs().sum(1).max()
-            pulls = direct[layout.span(bias)] - slopes.sum(1)
-            if not self._close(pulls, pulls * 0, noise):
-                bias_l2 = float(pulls @ values / (values @ values))
-                valid &= self._close(pulls, bias_l2 * values, noise + 7 * bias_l2) and bias_l2 > 0
-                penalty += bias_l2 / 2 * float(values @ values)
+            direct, noise = _gradient(bias, shifts) - slopes.sum(1), slopes.abs().sum(1).max()
+            if not self._close(direct, direct * 0, noise):
+                bias_l2 = float(direct @ shifts / (shifts @ shifts))
+                valid &= self._close(direct, bias_l2 * shifts, noise + 7 * bias_l2) and bias_l2 > 0
+                penalty += bias_l2 / 2 * float(shifts @ shifts)
         valid &= self._close(loss, loss.new_tensor(self.loss + penalty), abs(self.loss) + penalty)
         return (l2, bias_l2) if valid else None
 
@@ -176,9 +196,10 @@ class _Probe:
         ranks = self._caller.ranks
         scale = self._target_scale() if family is losses.Squared else 1.0
         signs = torch.where(self._pattern > 0, scale, -scale).to(self._zero.dtype)
-        if family is losses.Multinomial:
-            signs[0], signs[1] = 1.0, -1.0
-        change = self._call(signs)[1] - self.gradient
+        if len(signs) > 1:
+            # A softmax does not change if all of a row's outputs move alike.
+            signs[0], signs[1] = scale, -scale
+        change = self._shared_call(signs, ("signs", scale))[1] - self.gradient
         base = family.mean(self._zero)
         rise = family.mean(signs) - base
         if family is losses.Multinomial:
@@ -206,7 +227,7 @@ class _Probe:
             # Any smooth loss is a parabola up close, so test as far out as the minimum would be.
             scale = max(scale, float(targets.abs().mean()))
         point = (4 * scale * self._pattern.flip(1)).to(self._dtype).to(self._zero.dtype)
-        value, slopes = self._call(point)
+        value, slopes = self._shared_call(point, ("test", scale))
         values, expected, _ = loss.derivatives(point)
         valid &= self._close(slopes, expected, 4 * expected.abs().max())
         valid &= self._close(value, values.sum() + constant, value.abs() + abs(self.loss))
