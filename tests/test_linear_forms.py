@@ -249,3 +249,26 @@ def test_a_wrong_call_gets_torchs_own_error():
     for call in (lambda: X @ weight, lambda: torch.einsum("nf,f", X), lambda: (X * weight).sum(1)):
         with pytest.raises(RuntimeError, match=r"size|operands"):
             SpliceOptimizer(weight, 3).step(call)
+
+
+class RowSums(torch.autograd.Function):
+    """Autograd hands this its input without a call that an optimizer could watch."""
+
+    @staticmethod
+    def forward(ctx, terms):
+        ctx.shape = terms.shape
+        return terms.sum(1)
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient[:, None].expand(ctx.shape)
+
+
+def test_a_sum_inside_a_custom_function():
+    data, target, truth = datasets.make_linear(300, 2000, 2)
+    weight = torch.zeros(2000, dtype=data.dtype, requires_grad=True)
+    bias = torch.zeros((), dtype=data.dtype, requires_grad=True)
+    optimizer = SpliceOptimizer([weight, bias], 2)
+    result = optimizer.solve(lambda: F.mse_loss(RowSums.apply(data * weight) + bias, target))
+    assert torch.equal(result.support, truth.nonzero()[:, 0]) and result.structure == "opaque"
+    assert result.loss == approx(least_squares(data.numpy(), target.numpy(), result.support)[0])

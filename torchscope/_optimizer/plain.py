@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -75,7 +76,7 @@ class ClosureSource(Source):
         if same_reading(reading, again, self.caller.eps):
             return again
         what = f"losses ({reading.loss!r} and {again.loss!r})"
-        if same_reading(reading, Reading(again.loss, again.tensor, None, 0), self.caller.eps):
+        if same_reading(reading, replace(again, gradient=None), self.caller.eps):
             what = "gradients"
         raise ValueError(
             f"the closure gave two different {what} at the same weights, so candidates cannot be "
@@ -91,13 +92,23 @@ class ClosureSource(Source):
 
     def _closure_objective(self, flat: Tensor, reading: Reading) -> ClosureObjective:
         self._repeated(reading)
-        if self._narrow:
-            layout = self.caller.layout
-            firsts = [layout.span(param).start for param in layout.params if param.numel()]
-            coords = torch.tensor(firsts, device=layout.device)
-            trial = self.caller.experiment(Narrower(layout.masks(coords)))
-            self._narrow = self.caller.ranks.all(trial is not None)
+        self._narrow = self._narrow and self._bears_narrowing(flat, reading)
         return ClosureObjective(self.caller, flat, self._seen, self._narrow)
+
+    def _bears_narrowing(self, flat: Tensor, reading: Reading) -> bool:
+        """Does a narrowed call give this reading, also in a weight of each tensor that is zero?"""
+        caller, layout = self.caller, self.caller.layout
+        firsts = [layout.span(param).start for param in layout.params if param.numel()]
+        coords = torch.cat([flat.nonzero()[:, 0], torch.tensor(firsts, device=layout.device)])
+        local = caller.experiment(Narrower(layout.masks(coords)))
+        if not caller.ranks.all(local is not None):
+            return False
+        assert local is not None and reading.gradient is not None
+        loss, gradient = caller.total(local, coords)
+        expected = replace(reading, gradient=reading.gradient[coords])
+        return same_reading(
+            expected, replace(reading, loss=float(loss), gradient=gradient), caller.eps
+        )
 
     @property
     def structure(self) -> str:
