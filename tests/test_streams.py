@@ -73,7 +73,7 @@ def test_a_twin_and_a_column_that_only_helps_later_are_found_in_any_units(bias):
     data = X.clone()
     # Column 1 is a noisy twin of 0, and column 2 only cancels the noise in 3.
     data[:, 1], data[:, 3] = X[:, 0] + 0.05 * X[:, 100], X[:, 200] + X[:, 2]
-    target = X[:, 0] + X[:, 200] + 0.01 * X[:, 400] + 0.2 * X[:, 500]
+    target = X[:, 0] + X[:, 200] + 0.01 * X[:, 400] + 0.2 * X[:, 500] + 0.01 * X[:, 0].roll(1)
     data = (data * torch.logspace(-1, 4, 600) + 10 * bias).float()
     head = linear(600, dtype=torch.float32, bias=bias)
     optimizer = SpliceOptimizer(head, 5, start=[1, 200, 500, 400, 77])
