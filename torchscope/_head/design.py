@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 
 import torch
@@ -13,6 +14,8 @@ from .sparse import SparseDesign
 
 # Entries converted or squared at a time: small enough to stay in a CPU's cache.
 _CHUNK = 1 << 19
+# A matrix product over fewer rows at a time is bound by its writes.
+_PRODUCT_ROWS = 32
 
 
 class DenseDesign:
@@ -22,6 +25,7 @@ class DenseDesign:
         self.entries = matrix.numel()
         #: The dtype of products with all of the matrix.
         self.dtype = matrix.dtype if matrix.dtype in (torch.float32, torch.float64) else dtype
+        self._sampled: Tensor | None = None
 
     def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         """The chosen columns as the rows of a new (len(index), n) tensor."""
@@ -61,8 +65,11 @@ class DenseDesign:
             sums[1].addmv_(shifted.square_().T, weights[rows])
         return sums
 
-    def sample(self, rows: slice) -> DenseDesign:
-        return DenseDesign(self.matrix[rows], self.dtype)
+    def sample(self, rows: Tensor) -> DenseDesign:
+        """These rows alone, for `correlate` and `moments`. They are copied a chunk at a time."""
+        other = copy.copy(self)
+        other._sampled, other.rows = rows.to(self.matrix.device), len(rows)
+        return other
 
     def require_finite(self) -> None:
         if not self.matrix.is_floating_point():
@@ -77,6 +84,14 @@ class DenseDesign:
         return chunk_length(self.matrix, width, _CHUNK)
 
     def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        if self._sampled is not None:
+            step = max(self._chunk_rows(self.width), 1 if split else _PRODUCT_ROWS)
+            buffer = self.matrix.new_empty(min(step, self.rows), self.width)
+            for first in range(0, self.rows, step):
+                index = self._sampled[first : first + step]
+                part = torch.index_select(self.matrix, 0, index, out=buffer[: len(index)])
+                yield slice(first, first + step), part.to(dtype)
+            return
         # A product would copy a matrix that has neither contiguous rows nor contiguous columns.
         whole = not split and dtype == self.matrix.dtype and 1 in self.matrix.stride()
         step = max(self.rows, 1) if whole else self._chunk_rows(self.width)
@@ -99,9 +114,6 @@ class HostDesign(DenseDesign):
 
     def pivot(self, row: int) -> Tensor:
         return super().pivot(row).to(self._device)
-
-    def sample(self, rows: slice) -> DenseDesign:
-        return HostDesign(self.matrix[rows], self.dtype, self._device)
 
     def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
         # The narrower of the two dtypes is the one that travels.
@@ -141,7 +153,7 @@ class HeldDesign(DenseDesign):
     def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
         return self._spread(self._held.moments(weights, pivot[self.index]))
 
-    def sample(self, rows: slice) -> DenseDesign:
+    def sample(self, rows: Tensor) -> DenseDesign:
         return HeldDesign(self._held.sample(rows), self.index, self.width)
 
     def require_finite(self) -> None:

@@ -35,8 +35,8 @@ _DISAGREEMENT = 4
 _SHORTLIST, _DOUBTFUL = 32, 1 / 16
 # Residuals are hashed at this resolution, far above their rounding, by Park and Miller's numbers.
 _RESOLUTION, _MODULUS, _MULTIPLIER = 1 << 16, 2**31 - 1, 48271
-# Entries of the sample at a time, and of the products that are summed over the ranks at a time.
-_CHUNK, _PRODUCTS = 1 << 19, 1 << 24
+# Entries of the products that are summed over the ranks at a time.
+_PRODUCTS = 1 << 24
 
 #: From residual variances (k or 1, p) to gains (k, p).
 Gains = Callable[[Tensor], Tensor]
@@ -83,20 +83,23 @@ class Screen:
         ranks, keys = self._ranks, self._hashes(slopes)
         counted = self._weights > 0
         drawn = counted & (keys < _MODULUS * size // ranks.sum(counted.sum()))
-        rows = drawn.nonzero()[:, 0]
-        odd = keys[rows] % 2
-        halves = torch.stack([odd, 1 - odd]).to(self._weights.dtype)
-        weights = halves * self._weights[rows]
-        counts, totals = ranks.sum_each(halves.sum(1), weights.sum(1))
+        odd = keys % 2 == 1
+        halves = torch.stack([drawn & odd, drawn & ~odd])
+        counts, totals = ranks.sum_each(
+            halves.sum(1, dtype=block.dtype), (halves * self._weights).sum(1)
+        )
         # Equal residuals have one hash, so a few distinct ones make a sample of the wrong size.
         if not ((3 * counts > size) & (counts < size)).all():
             return None
-        sample, shares = _Sample(design, rows), (totals / totals.sum()).to(design.dtype)
-        moments = ranks.sum(sample.moments(weights / totals[:, None], self.pivot))
-        doubtful = (~_agree(*self._spread(moments))).nonzero()[:, 0]
+        parts = [half.nonzero()[:, 0] for half in halves]
+        sums = [design.sample(part).moments(self._weights[part], self.pivot) for part in parts]
+        moments, totals = ranks.sum(torch.stack(sums, 1)), totals.to(design.dtype)
+        doubtful = (~_agree(*self._spread(moments / totals[:, None]))).nonzero()[:, 0]
         if len(doubtful) > _DOUBTFUL * design.width:
             return None
-        variances, weights = self._spread(shares @ moments), weights.sum(0) / totals.sum()
+        rows = torch.cat(parts)
+        variances, weights = self._spread(moments.sum(1) / totals.sum()), self._weights[rows]
+        sample, weights = design.sample(rows), weights / ranks.sum(weights.sum())
         live = block.index_select(1, rows)
         residuals = self._residuals(variances, sample.correlate, live, slots, weights)
         if len(doubtful):
@@ -147,32 +150,6 @@ class Screen:
         gram = self._ranks.sum(weighted_grams(live, weights, live))
         factor, _ = robust_cholesky(gram, jitter_for(live.dtype))
         return inverted(factor) @ live.mul_(weights)
-
-
-class _Sample:
-    """Some rows of a dense X, read a few columns at a time so that they are never all copied."""
-
-    def __init__(self, design: DenseDesign, rows: Tensor) -> None:
-        self._design, self._rows = design, rows
-
-    def _each(self, compute: Callable[[slice, Tensor], Tensor]) -> Tensor:
-        design, parts = self._design, []
-        step = chunk_length(self._rows, len(self._rows), _CHUNK)
-        for first in range(0, design.width, step):
-            columns = slice(first, first + step)
-            part = design.matrix[:, columns].index_select(0, self._rows)
-            parts.append(compute(columns, part.to(design.dtype)))
-        return torch.cat(parts, -1)
-
-    def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
-        """(2, len(weights), p): as a design's, for each of several weightings."""
-        weights = weights.to(pivot.dtype)
-        return self._each(
-            lambda at, part: torch.stack([weights @ part.sub_(pivot[at]), weights @ part.square_()])
-        )
-
-    def correlate(self, vectors: Tensor) -> Tensor:
-        return self._each(lambda _, part: vectors @ part)
 
 
 def _agree(first: Tensor, second: Tensor) -> Tensor:
