@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 from pytest import approx
@@ -9,7 +11,7 @@ from scipy import sparse
 from support import BEST, fit, flat, least_squares, linear, problem_b
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchscope import HeadLoss, SpliceOptimizer, datasets
+from torchscope import HeadLoss, SpliceOptimizer, datasets, sparsity_path
 
 X, y = problem_b()
 
@@ -163,3 +165,64 @@ def test_from_loader_restores_the_mode_after_an_error():
     with pytest.raises(ValueError, match=r"\(inputs, y\)"):
         HeadLoss.from_loader(linear(8), [torch.zeros(3, 8)], "squared", backbone)
     assert backbone.training
+
+
+def records(columns):
+    return np.rec.fromarrays(list(columns.values()), names=list(columns))
+
+
+TABLES = [pd.DataFrame, pl.DataFrame, pa.table, pa.record_batch, records]
+COLUMNS = dict(zip("abcdefgh", X.T, strict=True))
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_tables_keep_their_names(table):
+    pytest.importorskip("matplotlib").use("Agg")
+    head = linear(9)
+    closure = HeadLoss(head, table(COLUMNS | {"flag": X[:, 0] > 0}), table({"y": y}), "squared")
+    path = sparsity_path(SpliceOptimizer(head, 1), closure, [1, 2, 3])
+    assert path.results[-1].loss == approx(BEST)
+    assert path.plot().axes[1].get_legend_handles_labels()[1] == ["b", "e", "g"]
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize(
+    "odd", [["text"] * 40, np.datetime64("2020-01-01") + np.arange(40), [*y[1:], None], y * np.inf]
+)
+def test_an_error_about_a_column_names_it(table, odd):
+    with pytest.raises((TypeError, ValueError), match="column 'odd'"):
+        HeadLoss(linear(9), table(COLUMNS | {"odd": odd}), y, "squared")
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
+@pytest.mark.parametrize("name", ["X", "y", "sample_weight", "offset"])
+@pytest.mark.parametrize("form", ["numpy", "list", "torch"])
+def test_masks_are_never_dropped(name, form):
+    arguments = {"X": X, "y": y, "sample_weight": ONES, "offset": 0 * ONES}
+
+    def loss_with(hidden):
+        data, mask = arguments[name], np.zeros(arguments[name].shape, bool)
+        mask[hidden] = True
+        masked = np.ma.array(data, mask=mask)
+        if form == "torch":
+            masked = torch.masked.masked_tensor(torch.tensor(data), torch.tensor(~mask))
+        masked = list(masked) if form == "list" else masked
+        return HeadLoss(linear(8), loss="squared", **arguments | {name: masked})
+
+    with pytest.raises(ValueError, match=rf"{name}\[7(, 0)?\] is masked"):
+        loss_with([7])
+    closure = loss_with([])
+    assert SpliceOptimizer(closure.head, 3).solve(closure).loss == approx(BEST)
+
+
+@pytest.mark.parametrize("table", [records, pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("dtype", [bool, int])
+@pytest.mark.parametrize("order", [1, -1])
+def test_survival_tables(table, dtype, order):
+    time, event, head = np.exp(-y), (X[:, 0] < 1).astype(dtype), linear(8)
+    given = table(dict([("status", event), ("days", time)][::order]))
+    assert HeadLoss(head, X, given, "cox")() == HeadLoss(head, X, np.c_[time, event], "cox")()
+
+
+def test_huge_unsigned_integers_keep_their_sign():
+    assert HeadLoss(linear(8), X, np.full(40, 2**63 + 5, np.uint64), "squared").y.min() > 9e18

@@ -48,7 +48,12 @@ def checks_that_cannot_hold(estimator):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [SparseRegressor(), SparseRegressor(3), SparseClassifier(), SparseClassifier(2)],
+    [
+        SparseRegressor(),
+        SparseRegressor(3),
+        SparseClassifier(frequency_weights=True),
+        SparseClassifier(2),
+    ],
     expected_failed_checks=checks_that_cannot_hold,
 )
 def test_scikit_learn_checks(estimator, check):
@@ -103,6 +108,9 @@ def test_estimators_pickled_in_format_1():
     expected = SparseClassifier(3, l2=0.01).fit(X, y > 0.5)
     assert classifier.predict_proba(X) == approx(expected.predict_proba(X))
     assert classifier.get_params() == expected.get_params()
+    assert regressor.get_params() == SparseRegressor(3).get_params()
+    assert regressor.transform(X) == approx(X[:, [1, 4, 6]])
+    assert pickle.loads(pickle.dumps(regressor)).fit(X, y).get_support().sum() == 3
     with pytest.raises(ValueError, match="upgrade"):
         regressor.__setstate__(regressor.__getstate__() | {"format_version": 99})
 

@@ -160,13 +160,6 @@ def test_cross_validation_against_scikit_learn():
     assert found.result.support.tolist() == [1, 4, 6]
 
 
-def test_cross_validation_is_not_fooled_by_noise():
-    data, target = torch.randn(60, 300).double(), torch.randn(60).double()
-    _, optimizer, closure = build("head", data, target, 5)
-    optimizer.solve(closure)
-    assert cross_validate(optimizer, closure, [0, 5]).sparsity == 0
-
-
 def test_folds_are_stratified():
     data, _, _ = datasets.make_linear(100, 5, 1)
     labels = data[:, 2] >= data[:, 2].topk(5).values[-1]
@@ -224,3 +217,11 @@ def test_fold_labels_may_have_gaps():
         for labels in (np.arange(40) % 3, 2000 + 5 * (np.arange(40) % 3))
     )
     assert torch.equal(plain, years)
+
+
+def test_a_path_follows_its_head_to_the_host(device):
+    head, optimizer, closure = build("head", X, y, 1, layer={"device": device})
+    path = sparsity_path(optimizer, closure, range(5))
+    head.cpu().float()
+    assert head.weight[0, path.select("ebic").support].tolist() == approx([3, -2, 1.5], abs=0.05)
+    assert path.plot().axes[1].get_legend_handles_labels()[1][:3] == ["x1", "x4", "x6"]

@@ -49,6 +49,8 @@ def test_path(stored):
     head, optimizer, path = stored["path"]
     for name, values in stored["criteria"].items():
         assert path.criterion(name) == approx(values)
+    pytest.importorskip("matplotlib").use("Agg")
+    assert path.plot("aic").axes[0].lines[0].get_ydata() == approx(stored["criteria"]["aic"])
     assert path.select("ebic").support.tolist() == head.weight[0].nonzero()[:, 0].tolist()
     assert optimizer.converged and optimizer.support.tolist() == [1, 4, 6]
 
@@ -57,6 +59,10 @@ def test_cross_validation(stored):
     found = stored["cross_validation"]
     assert (found.sparsity, found.l2, found.losses.shape) == (3, 0.0, (2, 2, 4))
     assert found.result.loss == approx(BEST) and "sparsity=3" in repr(found)
+    assert found.means.numpy() == approx(found.losses.mean(2).numpy()) and found.sparsity_1se == 3
+    assert found.standard_errors.numpy() == approx(found.losses.std(2).numpy() / 2)
+    pytest.importorskip("matplotlib").use("Agg")
+    assert len(found.plot().axes[0].containers) == 2
 
 
 def test_models(stored):

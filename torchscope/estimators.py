@@ -15,14 +15,14 @@ except ImportError as error:
         "torchscope.estimators needs scikit-learn 1.6 or later; run: pip install scikit-learn"
     ) from error
 
-from ._selection.estimator import Data, SparseModel
+from ._selection.estimator import Data, SparseModel, TensorScores
 from ._selection.huber import automatic_delta, weighted_median
 from ._support import checks
 
 __all__ = ["SparseClassifier", "SparseRegressor"]
 
 
-class SparseRegressor(RegressorMixin, SparseModel):
+class SparseRegressor(TensorScores, RegressorMixin, SparseModel):
     """A linear model of one or several targets that uses `sparsity` features, and selects them.
 
     Args:
@@ -116,7 +116,7 @@ class SparseRegressor(RegressorMixin, SparseModel):
         return tags
 
 
-class SparseClassifier(ClassifierMixin, SparseModel):
+class SparseClassifier(TensorScores, ClassifierMixin, SparseModel):
     """Logistic or multinomial regression that uses `sparsity` features, and selects them.
 
     Arguments and attributes are those of `SparseRegressor`, with `classes_` and without `loss`,

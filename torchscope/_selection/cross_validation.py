@@ -136,7 +136,7 @@ def cross_validate(
     with series.undone_on_error() as original:
         with _started_at_zero(optimizer.param_groups):
             for index, fold in progress_bar(progress, iterable=jobs, unit="path"):
-                losses[index, :, fold] = fits.held_out(fold, ridges[index], sizes)
+                losses[index, :, fold] = fits.held_out(fold, ridges[index], sizes, sizes[-1])
         index, place = choice(losses, fits.shares, rule)
         chosen = reweighted(closure, ridges[index], closure.sample_weight)
         crowded = [
@@ -176,9 +176,12 @@ class FoldFits:
         self._blank = dataclasses.replace(present, values=torch.zeros_like(present.values))
 
     def held_out(
-        self, fold: int, l2: float, sizes: Sequence[int], start: Snapshot | None = None
+        self, fold: int, l2: float, sizes: Sequence[int], last: int, start: Snapshot | None = None
     ) -> Tensor:
-        """The losses along a path. `start` must be a fit of this very fold, or it would leak."""
+        """The losses at some sizes of a path that ends at `last`.
+
+        `start` must be a fit of this very fold, or it would leak.
+        """
         series = self._series
         train, test = self._folds[fold].split(self._weights)
         training, score = reweighted(self._closure, l2, train), self._scorer(train, test)
@@ -186,7 +189,7 @@ class FoldFits:
         losses = self.shares.new_empty(len(sizes))
         with series.on(training):
             for place, size in enumerate(sizes):
-                series.solve(training, size, intermediate=size < sizes[-1])
+                series.solve(training, size, intermediate=size < last)
                 losses[place] = score()
         return losses
 

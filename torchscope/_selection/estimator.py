@@ -45,6 +45,15 @@ class Data(NamedTuple):
     classes: list[Any] | None = None
 
 
+class TensorScores:
+    """Goes before scikit-learn's mixin, whose `score` cannot read a tensor on another device."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² for a regressor, accuracy for a classifier."""
+        given = (_on_host(x) if isinstance(x, Tensor) else x for x in (y, sample_weight))
+        return super().score(X, *given)  # type: ignore[misc]
+
+
 class SparseModel(SelectorMixin, BaseEstimator):
     """Fitted state is NumPy arrays and numbers only, so that pickles outlive our internals."""
 

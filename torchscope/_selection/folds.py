@@ -48,9 +48,9 @@ def make_folds(
     weights, loss = row_weights(closure, ranks), problem_of(closure, ranks).loss
     rows, shown = len(weights), f"{name}={folds!r:.60}"
     members = None if groups is None else _codes("groups", groups, rows, ranks)
-    strata = _strata(loss)
+    strata = _strata(loss, rows)
     if hasattr(folds, "split") and hasattr(folds, "get_n_splits"):
-        folds = _split(folds, closure, strata, None if members is None else members[0])
+        folds = _split(folds, closure, strata, None if members is None else members[0], ranks)
     if not isinstance(folds, Iterable) or isinstance(folds, str) or getattr(folds, "ndim", 1) == 0:
         hint = ", a label for each row, a scikit-learn splitter or (train, test) pairs"
         count = checks.count(name, folds, 2, hint)
@@ -61,8 +61,6 @@ def make_folds(
         made = _labelled(*_codes(name, folds, rows, ranks))
     if len(set(counts := ranks.gather(len(made)))) > 1:
         raise ValueError(f"{name} gives the ranks {counts} folds; give each the same number.")
-    if not made:
-        raise ValueError(f"{shown} holds no fold; pass at least one (train, test) pair.")
     for place, fold in enumerate(made):
         train, test = fold.split(weights)
         if not ranks.sum(torch.stack([train.sum(), test.sum()])).all():
@@ -79,20 +77,24 @@ def make_folds(
     return made
 
 
-def _strata(loss: losses.Loss) -> np.ndarray | None:
+def _strata(loss: losses.Loss, rows: int) -> np.ndarray | None:
     """Each row's class, or its event."""
     if not isinstance(loss, losses.Logistic | losses.Multinomial | losses.Cox):
         return None
-    targets = loss.targets
+    targets = loss.targets[:, :rows]
     return (targets[-1].round() if len(targets) <= 2 else targets.argmax(0)).long().cpu().numpy()
 
 
-def _split(splitter: Any, closure: HeadLoss, strata: np.ndarray | None, groups: Any) -> list[Any]:
+def _split(
+    splitter: Any, closure: HeadLoss, strata: np.ndarray | None, groups: Any, ranks: Ranks
+) -> list[Any]:
     X, y = closure.X, closure.y.cpu().double().numpy() if strata is None else strata
     viewable = isinstance(X, Tensor) and X.is_cpu and X.layout == torch.strided
     # scikit-learn's splitters read only the number of rows, which is not worth a copy.
     rows = X.numpy() if viewable and X.dtype != torch.bfloat16 else np.empty((len(y), 0))
-    return list(splitter.split(rows, y, groups))
+    pairs = list(splitter.split(rows, y, groups)) if len(y) else []
+    most = max(ranks.gather(len(pairs)))
+    return pairs if len(y) else [([], [])] * most
 
 
 def _are_pairs(folds: Any) -> bool:
@@ -230,6 +232,7 @@ def _unseen_classes(
         outcomes, needed = loss.targets[1:] > 0, 1
     else:
         return None
+    outcomes = outcomes[:, : len(train)]
     seen, held = (ranks.sum((outcomes & (side > 0)).sum(1)) > 0 for side in (train, test))
     unseen = held & ~seen
     if not unseen.any() and seen.sum() >= needed:

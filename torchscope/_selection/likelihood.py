@@ -16,6 +16,7 @@ from __future__ import annotations
 import dataclasses
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._head.head_loss import HeadLoss, problem_of, row_weights
@@ -43,9 +44,11 @@ class HeadLikelihood:
     ) -> None:
         self._ranks = ranks = series.ranks
         self._problem = problem = problem_of(closure, ranks)
-        loss, self._weights = problem.loss, row_weights(closure, ranks)
-        counted = self._weights > 0
-        self._counts = (counted if counts is None else counts * counted).to(self._weights)
+        loss, weights = problem.loss, row_weights(closure, ranks)
+        repeats = (weights > 0 if counts is None else counts * (weights > 0)).to(weights)
+        # An empty shard's loss has one row of weight zero.
+        padding = (0, loss.weights.shape[-1] - len(weights))
+        self._weights, self._counts = F.pad(weights, padding), F.pad(repeats, padding)
         self.rows = float(ranks.sum(self._counts.sum()))
         self._unequal = ranks.any(not torch.allclose(self._weights * self.rows, self._counts))
         kind = likelihood or loss.likelihood

@@ -85,8 +85,13 @@ class SparsityPath:
                 f"sparsity={sparsity!r} is not on the path; use one of {self.sparsities}."
             )
         stop = self._stops[self.sparsities.index(sparsity)]
-        Series(self._optimizer).restore(stop.snapshot)
-        return stop.result
+        series = Series(self._optimizer)
+        series.restore(stop.snapshot)
+        # The model may have moved since the fit.
+        support = stop.result.support.to(series.budget.layout.device)
+        if support is stop.result.support:
+            return stop.result
+        return dataclasses.replace(stop.result, support=support)
 
     def plot(self, criterion: str = "bic", *, feature_names: Sequence[str] | None = None) -> Any:
         """Draw the criterion and the weights against sparsity. Returns the matplotlib figure.

@@ -87,7 +87,9 @@ def by_criterion(
             if past:
                 break
     series.restore(stops[best].snapshot)
-    held_back = best == limit < width or min(values[best : best + 2]) < values[best]
+    held_back = best == limit < width or (
+        best == trusted and min(values[best : best + 2]) < values[best]
+    )
     warnings = doubts(name, stops[best], scale, guarded=ceiling is None)
     return Choice(stops[best].result, warnings, held_back)
 
@@ -139,7 +141,7 @@ def by_folds(series: Series, closure: HeadLoss, folds: list[Fold], ceiling: int 
     def held_out(sizes: Sequence[int]) -> tuple[torch.Tensor, list[Snapshot | None]]:
         columns, ends = [], list(starts)
         for fold, start in enumerate(starts):
-            columns.append(fits.held_out(fold, closure.l2, sizes, start))
+            columns.append(fits.held_out(fold, closure.l2, sizes, limit, start))
             ends[fold] = series.snapshot()
         return torch.stack(columns, 1), ends
 
