@@ -9,6 +9,7 @@ What remains is split on the largest free weight: one child takes it, and one fo
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -81,9 +82,12 @@ class Perspective:
         return Nodes(*map(torch.cat, zip(*parts, strict=True)))
 
     def _finish(self, nodes: Nodes) -> None:
-        """With room for one column, fit every support."""
+        """With room for one column, fit every support, from the fit on the taken columns."""
+        if not len(nodes.bounds):
+            return
         node, column = (nodes.marks == FREE).nonzero().unbind(1)
         taken = nodes.marks.argsort(dim=1, stable=True)[:, : self._size - 1]
-        supports = torch.cat([taken[node], column[:, None]], 1)
-        starts = torch.cat([nodes.starts[node[:, None], supports], nodes.starts[node, -1:]], 1)
-        self._incumbent.offer(supports, starts.double())
+        # The relaxation's weights cancel among the free columns, so a part of them is a bad start.
+        weights = self._incumbent.problem.fit(taken, math.inf, None).weights
+        starts = torch.cat([torch.zeros_like(weights[:, :1]), weights], 1)
+        self._incumbent.offer(torch.cat([column[:, None], taken[node]], 1), starts[node])

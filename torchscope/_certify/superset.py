@@ -59,26 +59,28 @@ class Superset:
         # Errors of a sum grow with the root of its length (Higham and Mary, 2019).
         self._shift = (size + 1) * (math.sqrt(len(problem.target)) + math.sqrt(pad) + 4) * EPS
 
-    @functools.cached_property
-    def _vectors(self) -> Tensor:
-        target = self._problem.target[None] / math.sqrt(self._unit)
-        return torch.cat([self._problem.columns * self._scales[:, None], target])
+    def _vectors(self, index: Tensor) -> Tensor:
+        columns = index.clamp_max(self._pad)
+        vectors = self._problem.columns[columns].mul_(self._scales[columns, None])
+        vectors[index > self._pad] = self._problem.target / math.sqrt(self._unit)
+        return vectors
 
     @functools.cached_property
     def _stored(self) -> Tensor:
-        return self._vectors @ self._vectors.T
+        vectors = self._vectors(torch.arange(self._pad + 2, device=self._scales.device))
+        return vectors @ vectors.T
 
     def _products(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Blocks of the Gram matrix, but for the ridge and the shift on its diagonal."""
         if self._pad > _MAX_STORED:
-            return self._vectors[rows] @ self._vectors[columns].mT
+            vectors = self._vectors(rows)
+            return vectors @ (vectors if columns is rows else self._vectors(columns)).mT
         if 4 * columns.shape[1] < self._pad:
             return self._stored[rows[:, :, None], columns[:, None]]
         whole = self._stored.index_select(0, rows.flatten()).view(*rows.shape, self._pad + 2)
         return whole.gather(2, columns[:, None].expand(-1, rows.shape[1], -1))
 
     def _gram(self, columns: Tensor) -> Tensor:
-        require_memory(8 * columns.shape[1] ** 2)
         gram = self._products(columns, columns)
         gram.diagonal(0, 1, 2).fill_(1 - self._shift)
         return gram
@@ -107,6 +109,7 @@ class Superset:
         widths, order = nodes.counts(FREE), nodes.marks.argsort(dim=1, stable=True)
         depth, width = int((nodes.marks[0] == TAKEN).sum()), int(widths.max())
         room, places = self._size - depth, torch.arange(width, device=order.device)
+        require_memory(8 * width**2 if room > 1 else 0)
         # Padding stands first, here and in every later order.
         places = places - (width - widths)[:, None]
         taken = order[:, :depth]
