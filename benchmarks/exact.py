@@ -1,9 +1,9 @@
-"""The paper's comparison with an exact solver, at a signal-to-noise ratio of 1."""
+"""The paper's comparison with exact solvers, at a signal-to-noise ratio of 1."""
 
 import functools
 import importlib.util
 
-import numpy as np
+import provers
 from common import Problem, fit, timed, warm_up
 from figures import figure_parser, grid, means, recovered, save, show
 
@@ -24,22 +24,15 @@ MEASURES = [
 BIG_M = 3.0
 
 
-def gurobi(problem, time_limit, proofs):
-    """Best subset as a mixed-integer program. 2p variables fit the free licence up to p=100."""
-    import gurobipy
+def exact(name, prover, proofs):
+    """A method from a prover, which notes in `proofs[name]` whether each answer was proved."""
 
-    X, y = (part.numpy() - part.numpy().mean(0) for part in (problem.X, problem.y))
-    with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
-        weight = model.addMVar(X.shape[1], lb=-BIG_M, ub=BIG_M)
-        used = model.addMVar(X.shape[1], vtype="B")
-        model.addConstr(weight <= BIG_M * used)
-        model.addConstr(weight >= -BIG_M * used)
-        model.addConstr(used.sum() <= problem.sparsity)
-        model.setObjective(weight @ (X.T @ X) @ weight - 2 * (y @ X) @ weight + y @ y)
-        model.Params.TimeLimit = time_limit
-        model.optimize()
-        proofs.append(model.Status == gurobipy.GRB.OPTIMAL)
-        return problem.refit(np.flatnonzero(used.X > 0.5))
+    def solve(problem):
+        outcome = prover(problem)
+        proofs.setdefault(name, []).append(outcome.proved)
+        return problem.refit(outcome.support)
+
+    return solve
 
 
 def trial(methods, fixed, setting, value, seed):
@@ -57,18 +50,20 @@ def trial(methods, fixed, setting, value, seed):
 
 def main():
     arguments = figure_parser(__doc__, repetitions=3)
-    arguments.add_argument("--time-limit", type=float, default=3.0, help="Gurobi's seconds a fit")
+    arguments.add_argument("--time-limit", type=float, default=3.0, help="seconds for each proof")
     options = arguments.parse_args()
     warm_up(options.device)
     methods = {
         "torchscope": lambda problem: fit(problem.to(options.device)),
         'search="paper"': lambda problem: fit(problem.to(options.device), search="paper"),
     }
-    proofs = []
+    limit, proofs = options.time_limit, {}
+    solvers = {"certify": lambda problem: provers.certified(problem.to(options.device), limit)[0]}
     if importlib.util.find_spec("gurobipy"):
-        methods["Gurobi"] = lambda problem: gurobi(problem, options.time_limit, proofs)
+        solvers["Gurobi"] = lambda problem: provers.gurobi(problem, limit, BIG_M)
     else:
-        print("gurobipy is not installed, so the exact solver is left out")
+        print("gurobipy is not installed, so it is left out")
+    methods |= {name: exact(name, prover, proofs) for name, prover in solvers.items()}
     figure, panels = grid(3, 3)
     for (fixed, setting, values), column in zip(SWEEPS, panels.T, strict=True):
         curves = means(
@@ -76,7 +71,8 @@ def main():
         )
         title = ", ".join(f"{name}={value}" for name, value in fixed.items())
         show(column, title, setting, values, curves, MEASURES)
-    print(f"\nGurobi proved its answer optimal in {sum(proofs)} of {len(proofs)} fits")
+    for name, proved in proofs.items():
+        print(f"\n{name} proved its answer optimal in {sum(proved)} of {len(proved)} fits")
     save(figure, options.out / "exact.png")
 
 

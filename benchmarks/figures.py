@@ -16,6 +16,7 @@ STYLES = {
     "GraHTP, fixed step": {"color": "#9467bd", "linestyle": ":"},
     "GraHTP, tuned step": {"color": "#9467bd"},
     "lasso": {"color": "0.45"},
+    "certify": {"color": "#7b241c", "linestyle": "--", "zorder": 4},
     "Gurobi": {"color": "black"},
 }
 
