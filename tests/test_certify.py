@@ -380,6 +380,8 @@ def test_other_closures_and_parameters_are_refused(monkeypatch):
     X, y = problem_b()
     refused(*build("plain", X, y, 2)[1:], "pass a HeadLoss", TypeError)
     head, optimizer, head_loss = build("head", X, y, 2)
+    batches = [(torch.tensor(X), torch.tensor(y))]
+    refused(optimizer, HeadLoss.from_loader(head, batches, "squared", stream=True), "streamed")
     refused(SpliceOptimizer(linear(8), 2), head_loss, "not those of")
     refused(SpliceOptimizer([{"params": head.parameters(), "free": False}], 2), head_loss, "bias")
     for name, value in [("gap", -1), ("gap", 1), ("gap", "1%"), ("max_time", -1)]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .._head.head_loss import HeadLoss
+from .._head.head_loss import HeadLoss, is_streamed
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.series import Series
 from .._support.devices import widest_dtype
@@ -38,7 +38,7 @@ def _in_loss(head_loss: HeadLoss) -> str | None:
         return f"loss={getattr(loss, '__name__', loss)!r}"
     if loss == "logistic" and not head_loss.l2:
         return "loss='logistic' with l2=0; add a ridge, such as l2=1e-3"
-    if head_loss.stream and not len(head_loss.X):
+    if is_streamed(head_loss):
         return "streamed features; hold them, with stream=False"
     if widest_dtype(weight.device) != torch.float64:
         return f"the device {weight.device}, which has no float64; move the head to the CPU"

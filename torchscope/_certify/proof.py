@@ -44,7 +44,7 @@ def certify(
     weights are left in the model, and the optimizer is converged on them. Ctrl-C ends the proof
     early, as do `max_time` and 512 MiB of open nodes; the lower bound is still true.
 
-    Memory: a float64 copy of X on the head's device, and the open nodes.
+    Memory: a float64 copy of X on the head's device (briefly two), and the open nodes.
 
     Args:
         optimizer: one count of single weights, with or without `keep`.
