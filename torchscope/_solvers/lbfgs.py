@@ -1,41 +1,43 @@
-"""Preconditioned, projected L-BFGS with a weak Wolfe line search."""
+"""Preconditioned, projected L-BFGS, which hands kinks over to full BFGS and says why it stopped.
+
+At a kink the learnt curvature grows without end, so the gain that it expects vanishes whether or
+not the point is a minimum. `Stop.MINIMUM` therefore rests on the gradient under the preconditioner
+alone: it is small, or a weighted mean of the gradients nearby is.
+"""
 
 from __future__ import annotations
 
+import collections
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .common import Box, Stop, Tolerance
+from .bounded import bounded_step
+from .common import Box, Stop, Tolerance, cholesky_apply, jitter_for, robust_cholesky
+from .line_search import Evaluate, Iterate, LineSearch
+from .secants import Dense, Limited, Precondition
 
-Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
-Precondition = Callable[[Tensor], Tensor]
+__all__ = ["Evaluate", "Outcome", "Precondition", "minimize"]
 
-_MEMORY = 20
-_MAX_TRIALS = 40
-_ARMIJO, _WOLFE = 1e-4, 0.9
 # A candidate is abandoned when this many times its present progress would not save it.
 _HOPE = 6.0
+# The factor by which a stale preconditioner may overrate the gain that is left.
+_STALE = 100.0
+# A kink shows when the learnt curvature is this many times the guess, and the gradient has kept
+# this share of its promise over so many iterations.
+_KINK_CURVATURE, _KINK_PROMISE, _KINK_ITERATIONS = 1e3, 0.1, 4
+# Full BFGS factorises a matrix in each iteration, and needs some 30 of them for each coordinate.
+_MAX_DENSE, _DENSE_ITERATIONS = 256, 3000
+# A point this many times as far out as the first step is on its way to infinity.
+_RUNAWAY = 1e12
 
 
 class Outcome(NamedTuple):
     point: Tensor
     loss: float
     stop: Stop
-
-
-class _Iterate(NamedTuple):
-    point: Tensor
-    gradient: Tensor
-    direction: Tensor
-    #: The remembered moves and gradient changes, (pairs, d) each.
-    moves: Tensor
-    changes: Tensor
-    loss: float
-    slope: float
 
 
 def minimize(
@@ -46,136 +48,151 @@ def minimize(
     *,
     noise: float,
     precondition: Precondition | None = None,
+    hessian: Tensor | None = None,
     beat: float | None = None,
+    slack: float = 0.0,
     max_iterations: int = 200,
 ) -> Outcome:
-    """Minimise from `point`, with one host read for each evaluation.
+    """Minimise from `point`; a smooth loss costs one host read for each evaluation.
 
     `noise` is the relative rounding error of the loss; below it the gradient alone judges a step.
-    `precondition` applies a guess of the inverse Hessian. With `beat`, the run is abandoned once
-    it has no hope of getting below that loss.
+    `precondition` applies a guess of the inverse Hessian. Given that `hessian` too, steps in a box
+    are exact, at the price of further host reads. With `beat`, the run is abandoned once it has no
+    hope of getting below that loss, and may leave the share `slack` of its lead over it ungained.
+    Kinks take more than `max_iterations`.
     """
-    solver = _Solver(evaluate, box, precondition, noise)
-    current = solver.begin(point)
-    if not math.isfinite(current.loss):
+    guess = precondition or torch.clone
+    empty = point.new_empty(0, len(point))
+    fresh = Limited(guess, empty, empty) if box is None or hessian is None else Dense(hessian)
+    search = LineSearch(evaluate, box, guess, noise)
+    first = search.begin(point, fresh)
+    if not math.isfinite(first.loss + first.promised):
         return Outcome(point, math.inf, Stop.LINE_SEARCH)
-    progress, stop = math.inf, Stop.ITERATIONS
-    for iteration in range(max_iterations):
-        expected = -current.slope / 2
-        # Without curvature the expected gain is a poor guide, so the last gain must agree.
-        outlook = expected if precondition else max(expected, progress)
-        if not expected > 0 or outlook <= tolerance(current.loss) or current.loss < tolerance.floor:
-            stop = Stop.MINIMUM
-            break
-        hope = current.loss - _HOPE * (expected if precondition else 2 * outlook)
-        if beat is not None and iteration >= (1 if precondition else 5) and hope > beat:
-            stop = Stop.ABANDONED
-            break
-        following = solver.line_search(current)
-        if following is None and len(current.moves):
-            # Stale curvature can spoil a direction: try once more without it.
-            following = solver.line_search(solver.forget(current))
-        if following is None:
-            hidden = expected <= 16 * noise * abs(current.loss) + tolerance.absolute
-            stop = Stop.MINIMUM if hidden else Stop.LINE_SEARCH
-            break
-        progress, current = current.loss - following.loss, following
-    return Outcome(current.point, current.loss, stop)
+    search.max_blur = noise**0.5 * abs(first.loss) + tolerance.absolute / noise
+    goal = _Goal(tolerance, -math.inf if beat is None else beat, slack)
+    run = _Run(search, first, box, guess, goal)
+    stop = run.smooth(max_iterations)
+    if stop is Stop.LINE_SEARCH and len(point) <= _MAX_DENSE:
+        stop = run.kinked(_inverse(guess, point) if hessian is None else hessian)
+    return Outcome(run.current.point, run.current.loss, stop)
 
 
-class _Solver:
+class _Goal(NamedTuple):
+    tolerance: Tolerance
+    beat: float
+    slack: float
+
+    def least(self, loss: float) -> float:
+        """The least gain that is worth going on for."""
+        lead = self.beat - loss
+        return self.tolerance(loss) + (self.slack * lead if 0 < lead < math.inf else 0.0)
+
+    def hopeless(self, loss: float, gain: float) -> bool:
+        return loss - _HOPE * gain > self.beat > -math.inf
+
+
+class _Run:
     def __init__(
-        self, evaluate: Evaluate, box: Box | None, precondition: Precondition | None, noise: float
+        self, search: LineSearch, first: Iterate, box: Box | None, guess: Precondition, goal: _Goal
     ) -> None:
-        self.evaluate, self.box, self.precondition, self.noise = evaluate, box, precondition, noise
+        self._search, self._box, self._guess, self._goal = search, box, guess, goal
+        self._first = self.current = first
 
-    def begin(self, point: Tensor) -> _Iterate:
-        value, gradient = self.evaluate(point)
-        empty = point.new_empty(0, len(point))
-        direction = self._direction(point, gradient, empty, empty)
-        loss, slope = torch.stack([value, gradient @ direction]).tolist()
-        return _Iterate(point, gradient, direction, empty, empty, loss, slope)
+    def smooth(self, max_iterations: int) -> Stop:
+        """Iterate until there is a verdict. `Stop.LINE_SEARCH` means a kink."""
+        search, goal = self._search, self._goal
+        promises = collections.deque([math.inf] * _KINK_ITERATIONS, _KINK_ITERATIONS)
+        for iteration in range(max_iterations):
+            at = self.current
+            outlook = max(at.expected, at.promised / _STALE)
+            if at.loss < goal.tolerance.floor or outlook <= goal.least(at.loss):
+                return Stop.MINIMUM
+            if iteration and goal.hopeless(at.loss, max(at.expected, at.promised)):
+                return Stop.ABANDONED
+            stuck = at.promised > max(_KINK_CURVATURE * at.expected, _KINK_PROMISE * promises[0])
+            if stuck and len(at.point) <= _MAX_DENSE:
+                return self._failure()
+            promises.append(at.promised)
+            following = search.step(at)
+            if following is None:
+                # Stale curvature or unknown rounding can spoil a search: try once more, afresh.
+                following = search.step(search.under(at, self._first.curvature))
+            if following is None:
+                return self._failure()
+            self.current = following
+            if self._runs_away(at.loss - following.loss, iteration + 1):
+                return Stop.UNBOUNDED
+        return Stop.ITERATIONS
 
-    def forget(self, at: _Iterate) -> _Iterate:
-        empty = at.moves[:0]
-        direction = self._direction(at.point, at.gradient, empty, empty)
-        slope = float(at.gradient @ direction)
-        return at._replace(direction=direction, moves=empty, changes=empty, slope=slope)
+    def kinked(self, hessian: Tensor) -> Stop:
+        """Full BFGS converges only linearly here, so half of the tolerance's digits have to do."""
+        search, goal, window = self._search, self._goal, len(hessian) + 5
+        self.current = mark = search.under(self.current, Dense(hessian))
+        bundle = collections.deque([mark], 3 * window)
+        for iteration in range(1, _DENSE_ITERATIONS):
+            following = search.step(self.current)
+            if following is not None:
+                self.current = following
+                bundle.append(following)
+                if iteration % window:
+                    continue
+            loss = self.current.loss
+            gain, least = mark.loss - loss, goal.tolerance(loss)
+            coarse = max(goal.least(loss), math.sqrt(least * abs(loss)))
+            if (gain <= coarse or following is None) and self._gap(list(bundle)) <= coarse:
+                return Stop.MINIMUM
+            if gain <= least:
+                return self._failure()
+            if goal.hopeless(loss, gain):
+                return Stop.ABANDONED
+            if following is None:
+                self.current = search.under(self.current, Dense(hessian))
+            mark = self.current
+        return Stop.ITERATIONS
 
-    def line_search(self, start: _Iterate) -> _Iterate | None:
-        """Bracket a step that lowers the loss and flattens the slope; None if there is none."""
-        if not start.slope < 0:
-            return None
-        length = 1.0
-        if self.precondition is None and not len(start.moves):
-            length = (0.5 * abs(start.loss) or math.sqrt(-start.slope)) / -start.slope
-        low, high, best = 0.0, math.inf, None
-        noise = self.noise * abs(start.loss)
-        for _ in range(_MAX_TRIALS):
-            trial, before, after = self._try(start, length)
-            if before == 0:
-                break
-            rise = trial.loss - start.loss
-            usable = math.isfinite(rise) and math.isfinite(after) and before < 0
-            flattened = _WOLFE * before <= after <= -_WOLFE * before
-            if usable and (rise <= _ARMIJO * before or (rise <= noise and flattened)):
-                if after >= _WOLFE * before or high < math.inf:
-                    return trial
-                if best is not None and trial.loss >= best.loss:
-                    break
-                low, best, length = length, trial, length * 4
-                continue
-            if best is not None or (usable and -before <= noise and rise <= noise):
-                break
-            high = length
-            parabola = -before / (2 * (rise - before)) if usable else 0.0
-            length = self._shorten(start, high, low + (high - low) * min(max(parabola, 0.1), 0.5))
-        return best
+    def _failure(self) -> Stop:
+        """No step helps: a minimum, if rounding of the loss or the point hides the gain."""
+        at = self.current
+        hidden = self._search.rounding(at.loss) + self._goal.tolerance(at.loss)
+        hidden += self._search.noise * float(at.gradient.abs() @ at.point.abs())
+        return Stop.MINIMUM if at.promised <= _STALE * hidden else Stop.LINE_SEARCH
 
-    def _shorten(self, start: _Iterate, failed: float, shorter: float) -> float:
-        if self.box is None:
-            return shorter
-        lengths = start.point.new_tensor([failed, shorter])
-        return float(self.box.shorten(start.point, start.direction, lengths[0], lengths[1]))
+    def _runs_away(self, gain: float, iterations: int) -> bool:
+        """Far out and far down, and still falling as fast as ever?"""
+        first, at = self._first, self.current
+        fall = first.loss - at.loss
+        if at.loss >= -abs(first.loss) or fall < 8 * first.expected or 4 * iterations * gain < fall:
+            return False
+        if fall > _RUNAWAY**2 * (abs(first.loss) + first.expected):
+            return True
+        reach = first.point.abs().max() + first.direction.abs().max()
+        return bool(at.point.abs().max() > _RUNAWAY * reach)
 
-    def _try(self, start: _Iterate, length: float) -> tuple[_Iterate, float, float]:
-        """The iterate at `length`, and the slopes along the move at its two ends.
+    def _gap(self, bundle: list[Iterate]) -> float:
+        """The gain that is left, by the bound of proximal bundle methods.
 
-        The next direction is computed before the verdict, so that one host read serves both.
+        Each iterate's tangent lies some error e below the loss at the present point, so a mean of
+        the tangents leaves at most its mean error, and what its mean gradient promises.
         """
-        point = torch.add(start.point, start.direction, alpha=length)
-        if self.box is not None:
-            point = self.box.project(point)
-        value, gradient = self.evaluate(point)
-        move, change = point - start.point, gradient - start.gradient
-        if self.box is not None:
-            change = change * (move != 0)
-        moves = torch.cat([start.moves[1 - _MEMORY :], move[None]])
-        changes = torch.cat([start.changes[1 - _MEMORY :], change[None]])
-        direction = self._direction(point, gradient, moves, changes)
-        loss, slope, before, after = torch.stack(
-            [value, gradient @ direction, start.gradient @ move, gradient @ move]
-        ).tolist()
-        trial = _Iterate(point, gradient, direction, moves, changes, loss, slope)
-        if math.isfinite(loss) and not (after > before and slope < 0):
-            trial = self.forget(trial)
-        return trial, before, after
+        at, box = self.current, self._box
+        gradients = torch.stack([each.gradient for each in bundle])
+        moves = at.point - torch.stack([each.point for each in bundle])
+        falls = at.point.new_tensor([at.loss - each.loss for each in bundle])
+        errors = (falls - torch.linalg.vecdot(gradients, moves)).abs()
+        if box is not None:
+            gradients = gradients.masked_fill(box.blocks(at.point, -gradients), 0.0)
+        gram = gradients @ torch.stack([self._guess(gradient) for gradient in gradients]).T
+        # A penalty stands in for the weights' sum of one, which is then enforced.
+        penalty = gram[-1, -1] + errors[-1]
+        zeros, jitter = torch.zeros_like(errors), jitter_for(gram.dtype)
+        room = Box(zeros, zeros + math.inf)
+        weights = bounded_step(gram + penalty, errors - penalty, zeros, room, jitter)
+        weights = weights / weights.sum()
+        return float(weights @ (errors + gram @ weights / 2))
 
-    def _direction(self, point: Tensor, gradient: Tensor, moves: Tensor, changes: Tensor) -> Tensor:
-        if self.box is None:
-            return -self._inverse_hessian(gradient, moves, changes)
-        held = self.box.blocks(point, -gradient)
-        direction = -self._inverse_hessian(gradient.masked_fill(held, 0.0), moves, changes)
-        return direction.masked_fill(held | self.box.blocks(point, direction), 0.0)
 
-    def _inverse_hessian(self, vector: Tensor, moves: Tensor, changes: Tensor) -> Tensor:
-        """The two-loop recursion, with each loop written as one triangular solve."""
-        guess = self.precondition or torch.clone
-        if not len(moves):
-            return guess(vector)
-        products = moves @ changes.T
-        first = torch.linalg.solve_triangular(products, (moves @ vector)[:, None], upper=True)[:, 0]
-        scale = products[-1, -1] / (changes[-1] @ guess(changes[-1]))
-        result = guess(vector - first @ changes) * scale
-        excess = (products.diagonal() * first - changes @ result)[:, None]
-        return result + torch.linalg.solve_triangular(products.T, excess, upper=False)[:, 0] @ moves
+def _inverse(guess: Precondition, like: Tensor) -> Tensor:
+    identity = torch.eye(len(like), dtype=like.dtype, device=like.device)
+    matrix = torch.stack([guess(column) for column in identity])
+    factor, _ = robust_cholesky((matrix + matrix.T) / 2, jitter_for(like.dtype))
+    return cholesky_apply(factor, identity)

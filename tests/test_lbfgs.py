@@ -1,0 +1,97 @@
+"""Why L-BFGS stops, against SciPy and closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+from scipy.optimize import linprog
+
+from torchscope._search.protocol import tolerance_for
+from torchscope._solvers import lbfgs
+from torchscope._solvers.common import Box, Stop
+
+
+def minimize(function, start, dtype=torch.float64, box=None, **options):
+    def evaluate(point):
+        leaf = point.to(dtype).detach().requires_grad_()
+        value = function(leaf)
+        return value.detach().double(), torch.autograd.grad(value, leaf)[0].double()
+
+    start, eps = torch.as_tensor(start).double(), torch.finfo(dtype).eps
+    tolerance = tolerance_for(eps, float(evaluate(start)[0])).tightened()
+    return lbfgs.minimize(evaluate, start, box, tolerance, noise=4 * eps, **options)
+
+
+def regression(seed, n=80, p=5):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p)) + rng.standard_normal((n, 1))
+    return torch.tensor(X), torch.tensor(X @ rng.standard_normal(p) + rng.standard_normal(n))
+
+
+@pytest.mark.parametrize("low", [None, 0.0])
+@pytest.mark.parametrize("seed", range(2))
+def test_least_absolute_deviations_equal_the_linear_program(seed, low):
+    X, y = regression(seed)
+    costs, equations = np.r_[np.zeros(5), np.ones(160) / 80], np.c_[X, np.eye(80), -np.eye(80)]
+    best = linprog(costs, A_eq=equations, b_eq=y, bounds=[(low, None)] * 5 + [(0, None)] * 160)
+    zeros = torch.zeros(5).double()
+    box = None if low is None else Box(zeros, zeros + math.inf)
+    outcome = minimize(lambda w: (X @ w - y).abs().mean(), zeros, box=box)
+    assert outcome.stop is Stop.MINIMUM and outcome.loss == approx(best.fun, rel=1e-6)
+
+
+def test_a_kink_too_large_for_full_bfgs_is_no_minimum(monkeypatch):
+    monkeypatch.setattr(lbfgs, "_MAX_DENSE", 2)
+    X, y = regression(0)
+    outcome = minimize(lambda w: (X @ w - y).square().mean() + 3 * w.abs().sum(), torch.ones(5))
+    assert outcome.stop in (Stop.LINE_SEARCH, Stop.ITERATIONS)
+
+
+def test_a_wrong_gradient_is_no_minimum():
+    outcome = minimize(lambda w: (2 * w.detach() - w - 1).square().sum(), torch.zeros(3))
+    assert outcome.stop is Stop.LINE_SEARCH and outcome.loss == 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("form", ["residuals", "exact fit", "cancelling"])
+def test_rounding_at_a_minimum_is_a_minimum(dtype, form):
+    X, y = regression(1)
+    y = X.sum(1) / 3 if form == "exact fit" else y
+    best = torch.linalg.lstsq(X, y[:, None]).solution[:, 0]
+    X, y = X.to(dtype), y.to(dtype)
+    shift = 30 * (form == "cancelling")
+    outcome = minimize(lambda w: (X @ w - y).square().mean() + shift - shift, best * 0, dtype)
+    assert outcome.stop is Stop.MINIMUM
+    assert outcome.point == approx(best, abs=3 * torch.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda w: w.sum(),
+        lambda w: (w[0] - 1).square() - w[1],
+        lambda w: 5 - w.square().sum(),
+        lambda w: -w.exp().sum(),
+        lambda w: -w.log().sum(),
+    ],
+)
+def test_a_loss_without_a_floor(function):
+    outcome = minimize(function, torch.ones(2))
+    assert outcome.stop is Stop.UNBOUNDED
+    assert outcome.point.isfinite().all() and math.isfinite(outcome.loss)
+
+
+def test_a_deep_minimum_is_not_unbounded():
+    outcome = minimize(lambda w: (w.exp() - 1e9 * w).sum(), torch.zeros(1))
+    assert outcome.stop is Stop.MINIMUM and outcome.point.item() == approx(math.log(1e9))
+
+
+def test_iterations_and_hopeless_rivals():
+    def rosenbrock(w):
+        return 1 + (1 - w[0]).square() + 100 * (w[1] - w[0].square()).square()
+
+    assert minimize(rosenbrock, [-1.2, 1], max_iterations=5).stop is Stop.ITERATIONS
+    assert minimize(rosenbrock, [-1.2, 1], beat=0.5).stop is Stop.ABANDONED
+    assert minimize(rosenbrock, [-1.2, 1]).point == approx([1, 1], abs=1e-5)
