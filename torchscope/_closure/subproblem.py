@@ -1,8 +1,11 @@
-"""Any closure on a working set: one block, whose members are served one after another."""
+"""Any closure on a working set: one block, whose members are refitted one after another."""
 
 from __future__ import annotations
 
-from typing import NoReturn, Protocol
+import functools
+import math
+from collections.abc import Callable
+from typing import NoReturn
 
 import torch
 import torch.nn.functional as F
@@ -10,66 +13,116 @@ from torch import Tensor
 
 from .._search.protocol import Cost, Fit, spread_over
 from .._search.quadratic import Hessians, Quadratic
-from .._solvers.common import Tolerance
+from .._solvers import lbfgs
+from .._solvers.common import Stop, Tolerance, positive, robust_cholesky
 from .._solvers.newton import Minima
+from .calls import Caller
+from .curvature import WorkingSet
 
-
-class Focused(Protocol):
-    """A closure's objective, once it has measured its curvature on a working set."""
-
-    tolerance: Tolerance
-    exact: bool
-
-    def refit(self, start: Fit, coords: Tensor, beat: float | None) -> Fit: ...
-
-    def slope(self, values: Tensor) -> Tensor: ...
-
-    def move_cost(self, live: int) -> float: ...
+_MAX_ITERATIONS = 200
+# A move that wins is refitted to this share of what it wins. The last refit does the rest.
+_SLACK = 1e-3
+# The milliseconds of a small closure's call, and of each coordinate in it.
+_CALL, _CALL_EACH = 0.3, 1e-4
+# The calls of a model and a refit, as counted on the gallery.
+_CALLS_EXACT, _CALLS = 6, 30
 
 
 class ClosureSubproblem:
     def __init__(
         self,
-        objective: Focused,
-        coords: Tensor,
-        diagonal: Tensor,
-        hessian: Tensor | None,
-        jitter: float,
+        caller: Caller,
+        restricted: Callable[[Tensor], lbfgs.Evaluate],
+        working: WorkingSet,
+        tolerance: Tolerance,
     ) -> None:
-        self._objective, self._flat, self._jitter = objective, coords, jitter
-        self.coords = F.pad(coords, (0, 1), value=-1)[None, None]
-        self.tolerance, self.exact = objective.tolerance, objective.exact
-        self._diagonal, self._hessians = F.pad(diagonal, (0, 1))[None, None], None
-        if hessian is not None:
-            self._hessians = Hessians(self._diagonal, F.pad(hessian, (0, 1, 0, 1))[None, None])
+        """`restricted` gives the loss as a function of some coordinates, with the others zero."""
+        self._caller, self._restricted, self.working = caller, restricted, working
+        self.tolerance, self.exact = tolerance, working.exact and caller.budget.box is None
+        self.coords = F.pad(working.coords, (0, 1), value=-1)[None, None]
+        self._diagonal, self._hessians = F.pad(working.diagonal, (0, 1))[None, None], None
+        if working.hessian is not None:
+            padded = F.pad(working.hessian, (0, 1, 0, 1))[None, None]
+            self._hessians = Hessians(self._diagonal, padded)
+        self._unbounded = False
 
     def enter(self, fit: Fit) -> tuple[Tensor, Tensor]:
+        self._unbounded |= fit.stop is Stop.UNBOUNDED
         return spread_over(self.coords, fit)[0], fit.values.new_full((1,), fit.loss)
 
     def leave(self, values: Tensor) -> Tensor:
         return values
 
     def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:
-        gradients = torch.stack([self._objective.slope(own[0, :-1]) for own in values])
+        working, evaluate = self.working, self._restricted(self.working.coords)
+        gradients = torch.stack([evaluate(own[0, :-1])[1] for own in values])
         gradients = F.pad(gradients.nan_to_num(0.0, 0.0, 0.0), (0, 1))[:, None]
-        return Quadratic(gradients, self._diagonal, self._hessians, problems, self._jitter)
+        rough = not working.faithful
+        return Quadratic(gradients, self._diagonal, self._hessians, problems, working.jitter, rough)
 
     def refit(
         self, problems: Tensor, active: Tensor, values: Tensor, beat: Tensor | None = None
     ) -> Minima:
+        coords, fits = self.working.coords, []
         rivals = [None] * len(values) if beat is None else beat.tolist()
-        fits = []
         for own, start, rival in zip(active[:, 0], values[:, 0], rivals, strict=True):
-            coords = self._flat[own[own < len(self._flat)].sort().values]
-            fits.append(self._objective.refit(Fit(self._flat, start[:-1], 0.0), coords, rival))
+            live = coords[own[own < len(coords)].sort().values]
+            fits.append(self.minimize(Fit(coords, start[:-1], 0.0), live, self.tolerance, rival))
         return Minima(
             torch.cat([spread_over(self.coords, fit)[0] for fit in fits]),
             values.new_tensor([fit.loss for fit in fits]),
             problems.new_tensor([int(fit.stop) for fit in fits]),
         )
 
+    def minimize(
+        self, start: Fit, coords: Tensor, tolerance: Tolerance, beat: float | None = None
+    ) -> Fit:
+        """The minimum over `coords`. Both they and the start's lie in the working set."""
+        working, box = self.working, self._caller.budget.box
+        box, starts = box and box[coords], [spread_over(coords, start)[0]]
+        places, hessian = torch.searchsorted(working.coords, coords), None
+        precondition: lbfgs.Precondition
+        if working.hessian is None or not len(coords):
+            precondition = functools.partial(torch.div, other=positive(working.diagonal[places]))
+        else:
+            rows = working.hessian.index_select(0, places)
+            factor, _ = robust_cholesky(rows.index_select(1, places), working.jitter)
+            precondition, hessian = _inverse_of(factor), factor @ factor.T
+            if working.faithful and not working.exact:
+                # The others make up for the weights that leave, so that the start stays near.
+                leaving = spread_over(working.coords, start)[0].index_fill_(0, places, 0.0)
+                near = starts[0] + precondition(rows @ leaving)
+                starts.insert(0, near if box is None else box.project(near))
+        for point in starts:
+            values, loss, stop = lbfgs.minimize(
+                self._restricted(coords),
+                point,
+                box,
+                tolerance,
+                noise=4 * self._caller.eps,
+                precondition=precondition,
+                hessian=hessian,
+                beat=beat,
+                slack=_SLACK,
+                # Going further down would only overflow.
+                max_iterations=0 if self._unbounded else _MAX_ITERATIONS,
+            )
+            if loss < math.inf:
+                break
+        self._unbounded |= stop is Stop.UNBOUNDED
+        return Fit(coords, values, loss, stop=Stop.UNBOUNDED if self._unbounded else stop)
+
     def by_block(self, values: Tensor) -> NoReturn:
         raise AssertionError("a single block is never split")
 
     def cost(self, depth: int) -> Cost:
-        return Cost(0.0, self._objective.move_cost(depth))
+        calls = _CALLS_EXACT if self.exact else _CALLS
+        return Cost(0.0, calls * (_CALL + _CALL_EACH * self._caller.layout.size))
+
+
+def _inverse_of(factor: Tensor) -> lbfgs.Precondition:
+    """Two products cost less to dispatch than two triangular solves."""
+    identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    transposed = half.T
+    return lambda vector: transposed.mv(half.mv(vector))

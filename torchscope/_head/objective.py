@@ -66,6 +66,7 @@ class HeadObjective:
         self._counter: collections.Counter[str] = collections.Counter()
         #: Does it do without the user's code, and so without autograd?
         self.self_contained = not isinstance(loss, Differentiated)
+        self.rough = not self.self_contained
         zero = weights.new_zeros(1, outputs, design.rows)
         null = float(ranks.sum(self._whole.derivatives(zero)[0]))
         self.null_loss = null + problem.constant

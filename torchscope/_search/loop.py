@@ -54,6 +54,9 @@ class Search:
         self._position: _Position | None = None
         self._screening: Screening | None = None
         self._latest: Fit | None = None
+        #: Where the search at this size began, and the last fit that the paper's splices left.
+        self._origin: Fit | None = None
+        self._spliced: Fit | None = None
 
     def advance(
         self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
@@ -72,10 +75,14 @@ class Search:
         if not math.isfinite(start.loss):
             return Advance(point, 1.0)
         misfit = budget.misfits(budget.units(start.coords))
+        if cold or misfit:
+            self._origin = None if settings.intermediate else start
         if cold and not misfit:
             advance = Advance(start)
         elif settings.search != "paper":
             advance = self._move(start, cold, misfit, rounds)
+            if advance.fit is start and objective.rough and start is not self._spliced:
+                advance = advance._replace(fit=self._without_models(start))
         elif misfit:
             advance = Advance(paper.resize(objective, budget, start, self._limits))
         else:
@@ -115,6 +122,21 @@ class Search:
         self._position = _Position(fit, escape, batch, stuck)
         final = misfit and not cold and self._may_skip_screening(fit)
         return Advance(fit, effort, final and not self._screening.stale(start, fit))
+
+    def _without_models(self, fit: Fit) -> Fit:
+        """The paper's splices, which trust no model: its whole descent from where this search
+        began, or else one splice from here. `fit` itself if neither does better."""
+        objective, budget, origin = self.objective, self._budget, self._origin
+        self._position, self._origin, self._spliced = None, None, fit
+        if budget.size in (0, budget.count):
+            return fit
+        if origin is not None:
+            rival = paper.descend(objective, budget, origin, self._limits)
+            if rival.loss < fit.loss - objective.tolerance(fit.loss):
+                return rival
+            if torch.equal(rival.coords, fit.coords):
+                return fit
+        return paper.splice(objective, budget, fit, self._limits)
 
     def _enter(self, fit: Fit, coords: Tensor) -> _Position:
         subproblem, last = self.objective.restrict(fit, coords), self._position

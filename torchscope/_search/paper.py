@@ -68,6 +68,19 @@ def splice(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fi
             break
         moves = possible[:, None] & (ranks[:, None] < group[:, None])
         supports = partners[:, None].where(moves, support[:, None]).flatten(0, 1)
-        trials = descent.refit(batch.repeated(len(group)), supports)
+        beat = best.repeated(len(group)).losses
+        trials = descent.refit(batch.repeated(len(group)), supports, beat)
         best = descent.better(best, trials.best_of_each(len(group)))
     return fit if best is batch else descent.leave(best)
+
+
+def descend(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fit:
+    """The whole algorithm, as `search="paper"` runs it from `fit`."""
+    if budget.misfits(budget.units(fit.coords)):
+        fit = resize(objective, budget, fit, limits)
+    while math.isfinite(fit.loss) and not limits.expired():
+        fit = objective.polish(fit)
+        if (better := splice(objective, budget, fit, limits)) is fit:
+            break
+        fit = better
+    return fit

@@ -92,6 +92,10 @@ class Objective(Protocol):
     #: The loss with all coordinates at zero.
     null_loss: float
 
+    @property
+    def rough(self) -> bool:
+        """May the loss have kinks or not be convex, so that its models can mislead?"""
+
     def loss_at(self, fit: Fit) -> float:
         """The loss at these values, without refitting."""
 
