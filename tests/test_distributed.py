@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from pytest import approx
+from sharded_selection import weighted_selection
 from support import TORCH_LOSSES, closure_for, correlated, flat, linear, problem_b
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
@@ -113,6 +114,13 @@ def selection(group):
     return found.result.support.tolist(), found.losses.sum().item(), list(criteria)
 
 
+def stream(group, cut):
+    X, y, _ = datasets.make_linear(300, 400, 4)
+    head, (X, y) = linear(400), shard(group, (X + 30).float(), y, cut=cut)
+    loader = list(zip(X.split(64), y.split(64), strict=True))
+    return solved(head, HeadLoss.from_loader(head, loader, "squared", stream=True), group, 4)
+
+
 SCENARIOS = {
     **{
         f.__name__: f for f in (squared, screened, one_class_in_a_shard, classes, custom, selection)
@@ -125,6 +133,9 @@ SCENARIOS = {
     "ddp, static graph": lambda group: closure_scenario(
         group, "plain", "squared", wrap=True, static_graph=True
     ),
+    "weighted selection": lambda group: weighted_selection(group, shard),
+    "stream": lambda group: stream(group, 70),
+    "empty stream": lambda group: stream(group, 0),
     "no rows first": lambda group: head_loss(group, *problem_b(), "squared", 3, cut=0),
     "no rows last": lambda group: head_loss(group, *problem_b(), F.huber_loss, 3, cut=40),
     "one row": lambda group: head_loss(group, *problem_b(), "huber", 3, cut=1),
