@@ -19,11 +19,14 @@ from .._search.protocol import Fit
 # more than a search, so it also has at least `_LEAST` columns, and up to `_MOST` while they are a
 # small share of X and of the memory. The figures are from probes of a language model.
 _CANDIDATES = 3
-_LEAST, _MOST, _SHARE, _ENTRIES = 64, 512, 1 / 16, 1 << 24
+_LEAST, _MOST, _SHARE, _ENTRIES = 64, 1024, 1 / 8, 1 << 24
 #: A working set that lowers the loss by less than this share of it is the last one.
-LAST_GAIN = 1e-3
+LAST_GAIN = 3e-3
 # Iterations among one working set. A loss without a minimiser would go on gaining.
 _MAX_ITERATIONS = 30
+# Rounds of restarts in a working set that brought an exchange. They stand in for the columns that
+# a search in memory would come across on its way, and cost no pass.
+_CHAINS = 2
 
 
 class HeadColumns:
@@ -92,10 +95,9 @@ class HeadColumns:
         for fit, gradient, curvature in zip(fits, *parts, strict=True):
             gains = budget.usable(self.flat(gradient, 0.0)).square_() / self.flat(curvature, 1.0)
             units = budget.units(fit.coords)
-            others = (~budget.mask(units)).nonzero()[:, 0]
             room = budget.room(units).clamp_min(0) // len(fits)
-            scores = budget.totals(gains.nan_to_num_(0.0, 0.0))[others]
-            chosen += [units, budget.best(others, scores, counts + room)]
+            scores = budget.totals(gains.nan_to_num_(0.0, 0.0))
+            chosen += [units, budget.leading(scores, counts + room, without=units)]
         return self.of(budget.coords(torch.cat(chosen).unique()))
 
 
@@ -112,6 +114,21 @@ class WorkingSetSearch(Search):
         settings = replace(settings, intermediate=False)
         # That gradient speaks of columns that the objective does not have.
         point.gradient = None
+        advance = self._exhaust(point, cold, rounds, settings, expired)
+        exchanged = not cold and len(advance.fit.coords) == len(point.coords)
+        if not exchanged or settings.search == "thorough":
+            return advance
+        if settings.search == "swap" and not torch.equal(advance.fit.coords, point.coords):
+            thorough = replace(settings, search="thorough")
+            for chain in range(_CHAINS):
+                number = 1 + chain + _CHAINS * rounds
+                advance = super().advance(advance.fit, False, number, thorough, expired)
+        slight = 0 < point.loss - advance.fit.loss < LAST_GAIN * abs(advance.fit.loss)
+        return advance._replace(final=slight and not expired())
+
+    def _exhaust(
+        self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
+    ) -> Advance:
         advance, last = super().advance(point, cold, rounds, settings, expired), point
         for _ in range(_MAX_ITERATIONS):
             fit = advance.fit
@@ -119,8 +136,4 @@ class WorkingSetSearch(Search):
             if (settled and advance.effort is not None) or expired():
                 break
             advance, last = super().advance(fit, False, rounds, settings, expired), fit
-        fit = advance.fit
-        exchanged = len(fit.coords) == len(point.coords) and not cold
-        slight = 0 < point.loss - fit.loss < LAST_GAIN * abs(fit.loss)
-        final = exchanged and slight and settings.search != "thorough" and not expired()
-        return advance._replace(final=final)
+        return advance
