@@ -156,6 +156,12 @@ def many_outputs(group, cut):
     return head_loss(group, X, Y, "squared", 2, outputs=12, per="row", cut=cut)
 
 
+def sparse(group, cut):
+    X, y, _ = datasets.make_linear(900, 1500, 3)
+    head, (X, y) = linear(1500), shard(group, X * (X.abs() > 1.5), y, cut=cut)
+    return solved(head, HeadLoss(head, X.to_sparse(), y, "squared"), group, 3)
+
+
 # A tiny shard lies below every size threshold, and these problems as a whole lie above them.
 LARGE = {
     "nearly equal": lambda group: tall(group, 5140),
@@ -163,6 +169,7 @@ LARGE = {
     "tall, logistic": lambda group: tall(group, 10279, "logistic", sparsity=30),
     "wide": lambda group: tall(group, 2, rows=900, width=5000, sparsity=8),
     "wide, no rows": lambda group: tall(group, 900, "logistic", 900, 5000, 4),
+    "sparse, no rows": lambda group: sparse(group, 0),
     "many outputs": lambda group: many_outputs(group, 5),
 }
 

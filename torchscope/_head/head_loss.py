@@ -267,8 +267,9 @@ def _require_group(closure: HeadLoss, ranks: Ranks) -> None:
 def _design(closure: HeadLoss) -> Design:
     X, weight = closure.X, closure.head.weight
     if not len(X):
-        # The row of weight zero that stands in for an empty shard.
-        X = torch.zeros(1, X.shape[1], dtype=X.dtype, device=weight.device)
+        # The row of weight zero that stands in for an empty shard, in the others' kind of design.
+        blank = torch.zeros(1, X.shape[1], dtype=X.dtype, device=X.device)
+        X = blank if X.layout == torch.strided else blank.to_sparse()
     if closure._columns is not None:
         return held_design(X, closure._columns, weight.shape[1], weight.dtype)
     if X.layout == torch.strided:
