@@ -93,12 +93,18 @@ class Series:
             if budgeted(group):
                 group["sparsity"] = sparsity
 
-    def solve(self, closure: Closure, sparsity: int, intermediate: bool = False) -> Result:
+    def solve(
+        self,
+        closure: Closure,
+        sparsity: int,
+        intermediate: bool = False,
+        max_steps: int | None = None,
+    ) -> Result:
         """Fit one size from the present support. `intermediate`: a larger size follows."""
         self.resize(sparsity)
         with self._driver.fixed_data(closure) as promise:
             promise.intermediate = intermediate
-            return self._optimizer.solve(closure, progress=False)
+            return self._optimizer.solve(closure, max_steps=max_steps, progress=False)
 
     @torch.no_grad()
     def losses_along(self, fit: Snapshot, factors: Sequence[float]) -> tuple[list[float], float]:
