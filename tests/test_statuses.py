@@ -61,6 +61,15 @@ def test_an_unfinished_refit_goes_on_while_it_gains(monkeypatch):
     assert result.steps >= 6 and result.loss == approx(BEST, rel=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("loss", [lambda z, y: (z * y).mean(), lambda z, y: -F.mse_loss(z, y)])
+def test_a_loss_that_is_unbounded_below(kind, loss, dtype):
+    head, optimizer, closure = build(kind, X[:, :2], y, 2, loss, layer={"dtype": dtype})
+    result = optimizer.solve(closure, max_steps=30)
+    assert "unbounded" in result.status and optimizer.converged
+    assert flat(head).isfinite().all() and result.loss == approx(closure().item(), rel=1e-5)
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
 def test_the_reported_loss_is_that_of_the_rounded_weights(kind, dtype):
     head, optimizer, closure = build(kind, X, y, 3, layer={"dtype": dtype})
@@ -188,3 +197,10 @@ def test_a_step_tells_what_became_of_the_data(kind):
     assert change(data, target) is Change.NONE
     assert change(data + 0.01 * torch.randn_like(data), target) is Change.DRIFT
     assert change(data[100:], target[100:]) is Change.BATCH
+
+
+def test_a_negative_minimum_is_not_taken_for_an_unbounded_loss(kind):
+    _, held = fit(kind, X, y, 2, lambda z, y: (z * y).mean(), layer={"bias": False}, bounds=(-1, 1))
+    assert held.status.startswith("converged") and held.support.tolist() == [1, 4]
+    _, shifted = fit(kind, X, y, 3, lambda z, y: F.mse_loss(z, y) - 100)
+    assert shifted.status.startswith("converged") and shifted.loss == approx(BEST - 100)

@@ -6,6 +6,9 @@ import enum
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
+
+from .._budget.budget import Budget
 from .._search.loop import Advance, Settings, finished
 from .._search.protocol import Fit, Objective
 from .._solvers.common import Stop
@@ -67,13 +70,27 @@ def advanced(
     )
 
 
-def verdict(progress: Progress, objective: Objective, fit: Fit) -> Stage:
+def verdict(progress: Progress, objective: Objective, fit: Fit, budget: Budget) -> Stage:
     """The stage to report: "converged" only at a minimum."""
-    if fit.stop == Stop.UNBOUNDED:
+    if fit.stop == Stop.UNBOUNDED or _unbounded(objective, fit, budget, progress.finished):
         return Stage.UNBOUNDED
     if _separated(objective, fit) or (progress.finished and objective.drifts(fit)):
         return Stage.SEPARABLE
     return _STALLED.get(fit.stop, progress.stage) if progress.finished else progress.stage
+
+
+def _unbounded(objective: Objective, fit: Fit, budget: Budget, ended: bool) -> bool:
+    """A solver that starts far out cannot tell. But no minimum is near overflow, and none falls by
+    half as much again when its weights are doubled."""
+    single = any(param.dtype != torch.float64 for param in budget.layout.params)
+    if fit.loss < -(torch.finfo(torch.float32 if single else torch.float64).max ** 0.5):
+        return True
+    if not (ended and fit.loss < 0):
+        return False
+    doubled = 2 * fit.values
+    if budget.box is not None:
+        doubled = budget.box[fit.coords].project(doubled)
+    return objective.loss_at(Fit(fit.coords, doubled, fit.loss)) < 1.5 * fit.loss
 
 
 def _separated(objective: Objective, fit: Fit) -> bool:

@@ -171,7 +171,7 @@ class Stepper:
         outcome, state = self._judge(state, proposal)
         outcome = Outcome.MOVED if filling else outcome
         progress = advanced(progress, outcome, proposal.advance, settings, expired())
-        stage = verdict(progress, proposal.objective, proposal.advance.fit)
+        stage = verdict(progress, proposal.objective, proposal.advance.fit, self.budget)
         if source.caller.calls != state.reading.call:
             state = state._replace(reading=source.finish(state.point, state.reading))
         return replace(progress, stage=stage), state
