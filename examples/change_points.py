@@ -14,9 +14,7 @@ readings = (levels.repeat_interleave(lengths) + 0.5 * torch.randn(400)).to(devic
 level = readings.new_zeros(1, requires_grad=True)
 jumps = readings.new_zeros(400, requires_grad=True)
 optimizer = torchscope.SpliceOptimizer([jumps, level], sparsity=6)
-# Column j is a unit step at reading j.
-steps = readings.new_ones(400, 400).tril()
-result = optimizer.solve(lambda: (level + steps @ jumps - readings).square().mean())
+result = optimizer.solve(lambda: (level + jumps.cumsum(0) - readings).square().mean())
 
 print("changes found at:", result.support.tolist())
 print("true changes at: ", lengths.cumsum(0)[:-1].tolist())
