@@ -6,6 +6,7 @@ import pytest
 import skorch
 import torch
 import torch.nn.functional as F
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from pytest import approx
 from sklearn.model_selection import GridSearchCV
 from support import BEST, build, linear, problem_b, run
@@ -18,9 +19,9 @@ SUPPORT = [1, 4, 6]
 
 
 class Probe(lightning.LightningModule):
-    def __init__(self, skip=False):
+    def __init__(self, skip=False, **options):
         super().__init__()
-        self.head, self.skip = torch.nn.Linear(8, 1), skip
+        self.head, self.skip, self.options = torch.nn.Linear(8, 1), skip, options
 
     def training_step(self, batch, _):
         loss = F.mse_loss(self.head(batch[0])[:, 0], batch[1])
@@ -28,11 +29,13 @@ class Probe(lightning.LightningModule):
         return None if self.skip else loss
 
     def configure_optimizers(self):
-        return SpliceOptimizer(self.head, 3, start=[0, 2, 3])
+        return SpliceOptimizer(self.head, 3, start=[0, 2, 3], **self.options)
 
 
 def train(model, epochs, batch_size=40, checkpoint=None, **options):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+    # Otherwise Lightning looks for a cluster, and fails where mpi4py has no MPI library.
+    options["plugins"] = [LightningEnvironment()]
     trainer = lightning.Trainer(
         max_epochs=epochs, enable_checkpointing=False, accelerator="cpu", **quiet, **options
     )
@@ -56,6 +59,39 @@ def test_lightning_resumes_from_its_checkpoint(tmp_path):
         train(Probe(), 2, checkpoint=tmp_path / "last.ckpt").optimizers[0].support.tolist()
         == SUPPORT
     )
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_lightning_on_mini_batches(precision, tmp_path):
+    options = {"batch_size": 12, "precision": precision, "gradient_clip_val": 0.1}
+    train(Probe(steps_per_epoch=4), 1, **options).save_checkpoint(tmp_path / "last.ckpt")
+    model = Probe(steps_per_epoch=4)
+    optimizer = train(model, 4, checkpoint=tmp_path / "last.ckpt", **options).optimizers[0]
+    assert optimizer.support.tolist() == SUPPORT
+    assert optimizer.state[model.head.weight]["steps"] == 16
+    tolerance = 0.05 if precision == "bf16-mixed" else 1e-4
+    assert F.mse_loss(model.head(X)[:, 0], y).item() == approx(BEST, rel=tolerance)
+
+
+def test_lightning_warns_of_accumulated_mini_batches():
+    with pytest.warns(UserWarning, match="accumulate_grad_batches"):
+        train(Probe(steps_per_epoch=2), 1, batch_size=10, accumulate_grad_batches=2)
+
+
+def test_skorch_on_mini_batches():
+    net = skorch.NeuralNetRegressor(
+        torch.nn.Linear(8, 1),
+        optimizer=SpliceOptimizer,
+        optimizer__sparsity=3,
+        optimizer__steps_per_epoch=4,
+        batch_size=12,
+        iterator_train__shuffle=True,
+        max_epochs=3,
+        train_split=None,
+        verbose=0,
+    ).fit(X.numpy(), y.numpy()[:, None])
+    assert net.optimizer_.converged and net.optimizer_.support.tolist() == SUPPORT
+    assert net.history[-1, "train_loss"] == approx(BEST, rel=1e-4)
 
 
 def test_lightning_skips_a_batch():
@@ -167,11 +203,13 @@ def test_a_gradient_scaler_is_refused():
         scaler.step(optimizer)
 
 
-def test_each_mini_batch_gets_its_own_fit():
+def test_without_steps_per_epoch_each_batch_gets_its_own_fit_and_one_warning():
     head = torch.nn.Linear(8, 1)
     optimizer = SpliceOptimizer(head, 3)
-    for rows in [slice(0, 20), slice(20, 40)] * 2:
-        optimizer.step(lambda rows=rows: F.mse_loss(head(X[rows])[:, 0], y[rows]))
+    with pytest.warns(UserWarning, match="steps_per_epoch") as caught:
+        for rows in [slice(0, 20), slice(20, 40)] * 3:
+            optimizer.step(lambda rows=rows: F.mse_loss(head(X[rows])[:, 0], y[rows]))
+    assert len(caught) == 1
     design = torch.cat([X[20:, SUPPORT], torch.ones(20, 1)], 1)
     expected = torch.linalg.lstsq(design, y[20:, None]).solution[:3, 0]
     assert torch.allclose(head.weight[0, SUPPORT], expected, atol=1e-4)

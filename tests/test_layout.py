@@ -8,8 +8,8 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "torchscope"
 LAYERS = [
-    "_support", "_solvers", "_budget", "_search", "_head", "_closure", "_optimizer", "_models",
-    "_certify", "_selection", "datasets", "estimators", "_aliases", "__init__",
+    "_support", "_solvers", "_budget", "_search", "_head", "_closure", "_epochs", "_optimizer",
+    "_models", "_certify", "_selection", "datasets", "estimators", "_aliases", "__init__",
 ]  # fmt: skip
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))

@@ -19,6 +19,8 @@ Group = dict[str, Any]
 _OPTIONS = (
     "sparsity", "search", "max_swap", "start", "unit", "per", "keep", "bounds", "seed", "free",
 )  # fmt: skip
+#: A group has these keys only if they were given, so that older checkpoints and checksums hold.
+OPTIONAL = ("steps_per_epoch",)
 
 
 def check_sparsity(value: Any, name: str = "sparsity") -> int:
@@ -51,6 +53,11 @@ def normalised(group: Group) -> Group:
     if plain["keep"] is not None:
         plain["keep"] = checks.integers("keep", plain["keep"]).unique()
     plain["bounds"] = _bounds(plain["bounds"])
+    if plain.get("steps_per_epoch") is not None:
+        hint = ", such as len(loader), or None"
+        plain["steps_per_epoch"] = checks.count(
+            "steps_per_epoch", plain["steps_per_epoch"], 1, hint
+        )
     return plain
 
 
@@ -64,8 +71,8 @@ def _sparsity(value: Any) -> int | list[int]:
 
 def _refuse_misspelt(group: Group) -> None:
     """Other keys are legal (schedulers add theirs), but a near miss would be silently ignored."""
-    for key in group.keys() - {*_OPTIONS, "params", "param_names", "lr"}:
-        for option in difflib.get_close_matches(str(key), _OPTIONS, 1, 0.8):
+    for key in group.keys() - {*_OPTIONS, *OPTIONAL, "params", "param_names", "lr"}:
+        for option in difflib.get_close_matches(str(key), _OPTIONS + OPTIONAL, 1, 0.8):
             raise ValueError(f"the param group has the unknown option {key!r}; use {option!r}.")
 
 
@@ -131,7 +138,7 @@ def trainable(groups: list[Group]) -> list[Tensor]:
 
 def shared_option(groups: list[Group], key: str) -> Any:
     """An option of the search, which is one search however many groups there are."""
-    values = {group[key] for group in [g for g in groups if budgeted(g)] or groups}
+    values = {group.get(key) for group in [g for g in groups if budgeted(g)] or groups}
     if len(values) > 1:
         raise ValueError(f"the param groups disagree on {key}: {values}; give them the same one.")
     return values.pop()
@@ -142,7 +149,8 @@ def digest(groups: list[Group], without: str = "") -> int:
     checksum = 0
     for group in groups:
         shapes = [(tuple(param.shape), param.requires_grad) for param in group["params"]]
-        for value in (shapes, *(group[key] for key in _OPTIONS if key != without)):
+        given = [(key, group[key]) for key in OPTIONAL if group.get(key) is not None]
+        for value in (shapes, *(group[key] for key in _OPTIONS if key != without), *given):
             if isinstance(value, Tensor):
                 checksum = zlib.crc32(value.numpy().tobytes(), checksum)
                 value = tuple(value.shape)

@@ -4,6 +4,9 @@ Format 1. Every parameter has the same keys from construction on, as `torch.dist
 requires: `format_version`, a boolean `mask` of its live entries, and the fields of `Progress` as
 Python numbers. Nothing else survives `Optimizer.load_state_dict`, which casts tensors to the
 parameter's dtype and takes strings apart.
+
+Format 2 is written under `steps_per_epoch`. It adds the string `epoch`, which in one parameter
+holds the state of the mini-batch loop, and is empty in the others.
 """
 
 from __future__ import annotations
@@ -14,19 +17,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._budget.options import Group, normalised
+from .._budget.options import OPTIONAL, Group, normalised
+from .._epochs import storage
 from .progress import Progress, Stage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def entry(mask: Tensor, progress: Progress) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "mask": mask,
-        **vars(progress),
-        "stage": int(progress.stage),
-    }
+def entry(mask: Tensor, progress: Progress, epoch: str | None = None) -> dict[str, Any]:
+    stored = {"format_version": 1, "mask": mask, **vars(progress), "stage": int(progress.stage)}
+    return stored if epoch is None else stored | {"format_version": 2, "epoch": epoch}
+
+
+def epoch_of(state: dict[Any, dict[str, Any]]) -> str:
+    return next((stored["epoch"] for stored in state.values() if stored.get("epoch")), "")
+
+
+def set_epoch(state: dict[Any, dict[str, Any]], epoch: str | None) -> None:
+    """Give all entries format 2, or with None format 1."""
+    for key, stored in [item for item in state.items() if item[1]]:
+        state[key], epoch = entry(stored["mask"], progress_of(stored), epoch), epoch and ""
 
 
 def blank_entry(param: Tensor) -> dict[str, Any]:
@@ -45,7 +55,7 @@ def require_known_format(stored: Any) -> None:
             "state_dict has no format_version, so it is not from a SpliceOptimizer; load only the "
             "model's weights and pass start='weights'."
         )
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"state_dict has format_version={version!r}, but this release reads up to "
             f"{FORMAT_VERSION}; upgrade torchscope."
@@ -71,11 +81,17 @@ def checked_copy(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, A
             for key, param in zip(saved["params"], group["params"], strict=True):
                 if key in state or param.requires_grad:
                     _require_shape(state[key], param)
-        plain_groups = [normalised(group) for group in saved_groups]
+        # A state from a full-batch run does not take the optimizer out of its mini-batch loop.
+        plain_groups = [
+            normalised({key: group[key] for key in OPTIONAL if key in group} | saved)
+            for saved, group in zip(saved_groups, groups, strict=True)
+        ]
     except KeyError as error:
         raise ValueError(
             f"state_dict lacks the entry {error}; pass all that SpliceOptimizer.state_dict() gave."
         ) from error
+    if epoch := epoch_of(state):
+        storage.loads(epoch, torch.device("cpu"))
     return copy.deepcopy({"state": state, "param_groups": plain_groups})
 
 

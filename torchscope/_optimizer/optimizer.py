@@ -53,6 +53,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
             a row (an int), or integer labels.
         keep: units that are always selected. They count toward the budget.
         bounds: `(low, high)` for the selected weights; either may be None. They must admit zero.
+        steps_per_epoch: for mini-batches. Each step sees one, and this many steps cover the data.
+            The weights move at the end of each epoch, and a few times within the first.
         process_group: the `torch.distributed` ranks that the rows are spread over.
         seed: seeds the search's own random choices. No global generator is used.
         lr: accepted because schedulers and skorch need the key. It changes nothing.
@@ -70,6 +72,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         per: Any = "group",
         keep: Any = None,
         bounds: tuple[float | None, float | None] | None = None,
+        steps_per_epoch: int | None = None,
         process_group: Any = None,
         seed: int = 0,
         lr: float = 1.0,
@@ -82,12 +85,15 @@ class SpliceOptimizer(torch.optim.Optimizer):
             "sparsity": sparsity, "search": search, "max_swap": max_swap, "start": start,
             "unit": unit, "per": per, "keep": keep, "bounds": bounds, "seed": seed, "lr": lr,
         }  # fmt: skip
+        if steps_per_epoch is not None:
+            defaults["steps_per_epoch"] = steps_per_epoch
         self._process_group = GroupHandle(process_group)
         self._driver = Driver(self, self._process_group)
         self._constructed = False
         super().__init__(params, options.normalised(defaults | {"free": True}) | {"free": None})
         self._constructed = True
         self._driver.plan().budget.require_room("start")
+        self._driver.flush()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group with its own budget. A bad one is refused and leaves no trace."""
@@ -103,6 +109,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
             raise
         for param in group["params"]:
             self.state[param] = checkpoint.blank_entry(param)
+        if self._constructed:
+            self._driver.flush()
 
     @property
     def converged(self) -> bool:
@@ -128,7 +136,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
         """Run one search iteration, and return the loss at the point it leaves in the parameters.
 
         If the closure returns None, so does this, and nothing changes. If it raises, the last
-        accepted point is put back.
+        accepted point is put back. Under `steps_per_epoch` a step takes in one batch, and returns
+        that batch's loss at the weights that it found.
         """
         if not callable(closure):
             raise TypeError(_CLOSURE_FORM.format(closure))
@@ -145,7 +154,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         """Step until the search ends. A search that is cut short keeps its best point so far.
 
         Args:
-            closure: a plain closure or a `HeadLoss`.
+            closure: a plain closure or a `HeadLoss`, on all rows whatever `steps_per_epoch` says.
             max_steps: the most steps to take.
             max_time: seconds after which no further refit is begun. The first step always runs
                 until the budget is filled.
@@ -203,23 +212,32 @@ class SpliceOptimizer(torch.optim.Optimizer):
         """As for any optimizer. It loads with `torch.load(..., weights_only=True)`."""
         for group in self.param_groups:
             group.update(options.normalised(group))
+        self._driver.flush()
         return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a copy of `state_dict`, or refuse it and leave the optimizer as it was."""
+        epoch = ""
+
+        def checked(_: object, given: dict[str, Any]) -> dict[str, Any]:
+            nonlocal epoch
+            given = checkpoint.checked_copy(given, self.param_groups)
+            pairs = zip(given["param_groups"], self.param_groups, strict=True)
+            self._driver.plan([saved | {"params": group["params"]} for saved, group in pairs])
+            epoch = checkpoint.epoch_of(given["state"])
+            checkpoint.set_epoch(given["state"], None)
+            return given
+
         # As the last pre-hook, so that the user's own hooks can adapt a state before the check.
-        with self.register_load_state_dict_pre_hook(SpliceOptimizer._checked):
+        with self.register_load_state_dict_pre_hook(checked):
             super().load_state_dict(state_dict)
         for stored in self.state.values():
             stored["mask"] = stored["mask"].bool()
-
-    def _checked(self: Any, state_dict: dict[str, Any]) -> dict[str, Any]:
-        state_dict = checkpoint.checked_copy(state_dict, self.param_groups)
-        pairs = zip(state_dict["param_groups"], self.param_groups, strict=True)
-        self._driver.plan([saved | {"params": group["params"]} for saved, group in pairs])
-        return state_dict
+        checkpoint.set_epoch(self.state, epoch)
+        self._driver.flush()
 
     def __getstate__(self) -> dict[str, Any]:
+        self._driver.flush()
         return super().__getstate__() | {"_process_group": self._process_group}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,0 +1,1 @@
+"""Mini-batches: sum a quadratic model over an epoch, then search it."""
