@@ -58,7 +58,7 @@ def advanced(
     progress: Progress, outcome: Outcome, advance: Advance, settings: Settings, cut_short: bool
 ) -> Progress:
     stuck = outcome is Outcome.STUCK
-    if advance.final:
+    if advance.final and not is_unfinished(advance.fit):
         return replace(progress, stage=Stage.CONVERGED)
     if cut_short or (not stuck and advance.effort is None):
         return replace(progress, stage=Stage.SEARCHING)
