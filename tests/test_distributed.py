@@ -298,15 +298,16 @@ def worker(rank, size, folder):
 
 
 @functools.cache
-def findings(size, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
+def findings(size, base):
+    folder = base / f"ranks-{size}"
+    folder.mkdir()
     torch.multiprocessing.spawn(worker, (size, folder), size)
     return [pickle.loads((folder / f"{rank}.pkl").read_bytes()) for rank in range(size)]
 
 
 @pytest.fixture(scope="module", params=[2, 3])
 def ranks(request, tmp_path_factory):
-    return findings(request.param, tmp_path_factory)
+    return findings(request.param, tmp_path_factory.getbasetemp())
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
@@ -316,7 +317,7 @@ def test_all_ranks_end_with_the_single_process_answer(ranks, name):
 
 @pytest.mark.parametrize("name", LARGE)
 def test_shards_on_both_sides_of_the_size_thresholds(tmp_path_factory, name):
-    assert_single_process_answer(findings(2, tmp_path_factory), name)
+    assert_single_process_answer(findings(2, tmp_path_factory.getbasetemp()), name)
 
 
 def assert_single_process_answer(ranks, name):

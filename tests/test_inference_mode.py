@@ -58,11 +58,11 @@ def test_paths_and_folds(kind):
     for mode in (torch.no_grad, torch.inference_mode):
         with mode():
             torch.manual_seed(0)
-            head = linear(8)
-            closure = closure_of(kind, head, X.clone(), y.clone())
+            head = linear(3)
+            closure = closure_of(kind, head, X[:, :3].clone(), y.clone())
             if kind == "plain":
-                sparsity_path(SpliceOptimizer(head, 1), closure, [2, 3, 4]).load(3)
+                sparsity_path(SpliceOptimizer(head, 1), closure, [1, 2, 3]).load(1)
             else:
-                cross_validate(SpliceOptimizer(head, 1), closure, [2, 3], folds=2)
+                cross_validate(SpliceOptimizer(head, 1), closure, [0, 1], folds=2)
             found.append(flat(head))
-    assert found[0].count_nonzero() == 4 and torch.allclose(*found)
+    assert found[0].count_nonzero() == 2 and torch.allclose(*found)

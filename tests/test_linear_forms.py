@@ -232,7 +232,7 @@ def test_an_elementwise_product_that_has_a_second_use():
 )
 def test_structure_under_another_penalty(sparse, width, structure):
     data, target, _ = datasets.make_linear(300, width, 2)
-    data = data.relu().to_sparse() if sparse else data
+    data = (data * (data > 2)).to_sparse() if sparse else data
     weight = torch.zeros(1, width, dtype=data.dtype, requires_grad=True)
     result = SpliceOptimizer(weight, 2).solve(
         lambda: F.mse_loss((data @ weight.T)[:, 0], target) + weight.pow(4).sum(), max_steps=1

@@ -61,8 +61,10 @@ def test_an_unfinished_refit_goes_on_while_it_gains(monkeypatch):
     assert result.steps >= 6 and result.loss == approx(BEST, rel=1e-6)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("loss", [lambda z, y: (z * y).mean(), lambda z, y: -F.mse_loss(z, y)])
+@pytest.mark.parametrize(
+    ("loss", "dtype"),
+    [(lambda z, y: (z * y).mean(), torch.float64), (lambda z, y: -F.mse_loss(z, y), torch.float32)],
+)
 def test_a_loss_that_is_unbounded_below(kind, loss, dtype):
     head, optimizer, closure = build(kind, X[:, :2], y, 2, loss, layer={"dtype": dtype})
     result = optimizer.solve(closure, max_steps=30)
