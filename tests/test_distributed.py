@@ -70,14 +70,14 @@ def custom(group):
     return head_loss(group, *problem_b(), F.smooth_l1_loss, 3, bounds=(-1, 2))
 
 
-def closure_scenario(group, kind, loss, wrap=False, **ddp):
+def closure_scenario(group, kind, loss, wrap=False):
     X, y = correlated(2, 60, 12)
     head = model = linear(12)
     X, y = shard(group, torch.tensor(X), torch.tensor(y), equal=True)
     if not wrap:
         return solved(head, closure_for(kind, head, X, y, loss, 0.01), group, 3)
     if group is not None:
-        model = torch.nn.parallel.DistributedDataParallel(head, gradient_as_bucket_view=True, **ddp)
+        model = torch.nn.parallel.DistributedDataParallel(head, gradient_as_bucket_view=True)
 
     def closure():
         value = F.mse_loss(model(X)[:, 0], y) + (kind == "opaque") * head.weight.pow(4).sum()
@@ -130,9 +130,6 @@ SCENARIOS = {
     "opaque": lambda group: closure_scenario(group, "opaque", "squared"),
     "ddp": lambda group: closure_scenario(group, "plain", "squared", wrap=True),
     "ddp with a penalty": lambda group: closure_scenario(group, "opaque", "squared", wrap=True),
-    "ddp, static graph": lambda group: closure_scenario(
-        group, "plain", "squared", wrap=True, static_graph=True
-    ),
     "weighted selection": lambda group: weighted_selection(group, shard),
     "stream": lambda group: stream(group, 70),
     "empty stream": lambda group: stream(group, 0),
@@ -232,8 +229,10 @@ def refusals(group):
         cross_validate(optimizer, HeadLoss(head, X, y, "squared"), [2, 3], folds=folds)
     with pytest.raises(TypeError, match="DTensor"):
         SpliceOptimizer(fully_shard(linear(8, 4), mesh=DeviceMesh.from_group(group, "cpu")), 3)
+    with pytest.raises(ValueError, match="static_graph=True"):
+        optimizer.solve(lambda: F.mse_loss(replicated(X)[:, 0], y))
+    assert optimizer.solve(HeadLoss(replicated, X, y, "squared")).support.tolist() == [1, 4, 6]
     # The module still averages its gradients for any other optimizer.
-    optimizer.solve(lambda: F.mse_loss(replicated(X)[:, 0], y))
     for _ in range(2):
         replicated.zero_grad()
         replicated(X).sum().backward()

@@ -156,13 +156,14 @@ class Caller:
                         "None, so the ranks would disagree and hang; pass "
                         "process_group=torch.distributed.group.WORLD."
                     )
-                if synchronised:
-                    return
-                stack.enter_context(module.no_sync())
-                if module.static_graph:
-                    # Its first backward would reduce the gradients even under `no_sync`.
-                    module.static_graph = False
-                    stack.callback(setattr, module, "static_graph", True)
+                if module.static_graph and torch.is_grad_enabled():
+                    raise ValueError(
+                        "the closure runs a DistributedDataParallel module with static_graph=True, "
+                        "but the search calls it under no_sync and changes its graph; wrap it with "
+                        "static_graph=False, or use a HeadLoss."
+                    )
+                if not synchronised:
+                    stack.enter_context(module.no_sync())
 
             stack.enter_context(nn.modules.module.register_module_forward_pre_hook(visit))
             stack.enter_context(warnings.catch_warnings())
