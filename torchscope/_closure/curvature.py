@@ -24,8 +24,9 @@ _MAX_ROWS, _MAX_ENTRIES = 1024, 1 << 26
 _STALE = 1e-6
 # Up to this many coordinates, measuring all costs no more calls than a few rounds of screening.
 _MEASURE_ALL, _MEASURE_ALL_ONCE = 128, 512
-# New coordinates in a working set. Among collinear ones the best exchange is harder to foresee.
-_ENTERING, _ENTERING_COLLINEAR = 32, 64
+# New coordinates in a working set. Kicks among collinear ones need more, and a quadratic's rows
+# last for the whole search.
+_ENTERING, _ENTERING_LASTING = 32, 192
 # Up to this variance inflation, coordinates count as far from collinear.
 _MAX_INFLATION = 5
 
@@ -74,7 +75,8 @@ class Curvature:
         return max(self._entering(live), min(known, _MEASURE_ALL_ONCE - live))
 
     def _entering(self, live: int) -> int:
-        return max(_ENTERING_COLLINEAR if self._collinear else _ENTERING, live // 2)
+        lasting = self._collinear and self._differences.quadratic
+        return max(_ENTERING_LASTING if lasting else _ENTERING, live // 2)
 
     def scores(self, fit: Fit, gradient: Tensor) -> Tensor:
         budget = self._budget

@@ -57,7 +57,8 @@ class ClosureSubproblem:
         working, evaluate = self.working, self._restricted(self.working.coords)
         gradients = torch.stack([evaluate(own[0, :-1])[1] for own in values])
         gradients = F.pad(gradients.nan_to_num(0.0, 0.0, 0.0), (0, 1))[:, None]
-        rough = not working.faithful
+        # Measured at one point, the Hessian is only an estimate at any other.
+        rough = not working.exact
         return Quadratic(gradients, self._diagonal, self._hessians, problems, working.jitter, rough)
 
     def refit(

@@ -107,7 +107,7 @@ class _Run:
             outlook = max(at.expected, at.promised / _STALE)
             if at.loss < goal.tolerance.floor or outlook <= goal.least(at.loss):
                 return Stop.MINIMUM
-            if iteration and goal.hopeless(at.loss, max(at.expected, at.promised)):
+            if iteration and goal.hopeless(at.loss, max(at.expected, at.promised / _HOPE)):
                 return Stop.ABANDONED
             stuck = at.promised > max(_KINK_CURVATURE * at.expected, _KINK_PROMISE * promises[0])
             if stuck and len(at.point) <= _MAX_DENSE:
