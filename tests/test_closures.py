@@ -347,9 +347,9 @@ def test_a_flat_start_names_the_remedy():
 
 def test_abs_for_non_negativity_names_bounds():
     head = linear(8)
-    with pytest.warns(UserWarning, match=r"bounds=\(0, None\)|loss scaling") as caught:
+    with pytest.warns(UserWarning, match=r"bounds=\(0, None\)") as caught:
         solved(head, lambda: F.mse_loss(X @ head.weight[0].abs() + head.bias, y))
-    assert "bounds" in str(caught[0].message)
+    assert len(caught) == 1
 
 
 def test_a_complex_parameter_is_refused_with_a_remedy_that_works():

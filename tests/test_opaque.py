@@ -191,3 +191,41 @@ def test_separable_means_that_there_is_no_minimiser(classes, loss, options, stat
     X[:, 3] = y * (X[:, 1] > 0) if classes == "partly apart" else X[:, 3]
     _, result = fit("opaque", X, y, 2, loss, layer={"dtype": dtype}, **options)
     assert result.status.startswith(status)
+
+
+def test_a_loss_that_ignores_the_scale_is_not_separable():
+    points = torch.tensor(np.random.default_rng(0).standard_normal((40, 2)) * 3)
+    kernel, w = torch.cdist(points, points).neg().exp(), torch.ones(40).double().requires_grad_()
+    optimizer = SpliceOptimizer(w, 3, start="weights", bounds=(0, None))
+    result = optimizer.solve(lambda: -(kernel @ (w / w.sum()) + 1e-7).log().mean())
+    assert result.status.startswith("converged")
+
+
+def principal_component(rng):
+    X, start = rng.standard_normal((100, 60)), rng.standard_normal(60)
+    X[:, :4] += 0.6 * rng.standard_normal((100, 1))
+    S = torch.tensor(np.cov(X.T))
+    return start, lambda w: -(w @ S @ w) / (w @ w)
+
+
+def phase_retrieval(rng):
+    X = torch.tensor(rng.standard_normal((60, 60)))
+    return 0.1 * rng.standard_normal(60), lambda w: F.mse_loss((X @ w) ** 2, X[:, :4].sum(1) ** 2)
+
+
+def bounded_residuals(rng):
+    X = torch.tensor(correlated(int(rng.integers(99)), 50, 60)[0])
+    y = X[:, :4].sum(1) + torch.tensor(rng.standard_cauchy(50))
+    return np.zeros(60), lambda w: -(X @ w - y).square().div(-8).exp().mean()
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("problem", [principal_component, phase_retrieval, bounded_residuals])
+def test_without_convexity_the_default_is_no_worse_than_the_paper(problem, seed):
+    start, loss = problem(np.random.default_rng(seed))
+
+    def reached(search):
+        w, how = torch.tensor(start, requires_grad=True), "weights" if start.any() else "zero"
+        return SpliceOptimizer(w, 4, start=how, search=search).solve(lambda: loss(w)).loss
+
+    assert reached("swap") <= reached("paper") + 1e-8

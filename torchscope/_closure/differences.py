@@ -111,9 +111,11 @@ class Hessian:
         self._differences, self._evaluate, self._point = differences, evaluate, point
         self._value, self._gradient = evaluate(point)
         self.loss, eps = float(self._value), differences.eps
-        self._regime, self.kinked = differences.regime(False, self.loss), False
+        self._regime = differences.regime(False, self.loss)
+        self.kinked = self._known_smooth = False
         if not differences.quadratic and not self._smooth(movable & ~differences.flat):
             self._regime, self.kinked = differences.regime(True, self.loss), True
+        self._known_smooth = not self.kinked
         self._latest = self._regime.effect if self.kinked else max(abs(self.loss), eps)
         self.known: dict[int, Tensor] = {}
         #: The relative error of the entries, at best.
@@ -183,8 +185,9 @@ class Hessian:
             cramped = found is not None and torch.equal(move, found[0])
             found = (move, change, step) if share else found
             if 1 / regime.below < share < regime.above:
-                # A slope of exactly zero is what autograd gives at the kink of abs(w).
-                if slope and not self.kinked:
+                # Across a kink even a true gradient disagrees with the loss. A slope of exactly
+                # zero is what autograd gives at the kink of abs(w).
+                if slope and self._known_smooth:
                     self._differences.compare(rise, slope + bend / 2)
                 break
             still += not share

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._solvers.common import Box, Tolerance
 
 # How far and how finely a line is followed, in multiples of its first stretch.
-_AHEAD, _BEHIND, _RESOLUTION = 2.0, (-0.5, -1.0, -2.0), 1e-5
+_AHEAD, _BEHIND, _RESOLUTION = 2.0, 0.9, 1e-5
 # The lowest level, in tolerances, and the factor between levels.
 _LOWEST, _LEVEL_FACTOR = 16.0, 8.0
 # The lower of two gaps between levels is the wider one on a power's tail, and as wide on an
@@ -44,16 +44,12 @@ def drifts(
     levels = [min(loss, limit) + lowest * _LEVEL_FACTOR**power for power in range(3)]
     if not limit < levels[0]:
         return False
-    behind = next((length for length in _BEHIND if not along(length) <= levels[2]), None)
-    if behind is None:
+    # Near the origin a ratio such as w'Sw / w'w magnifies any error of the line, like a tail.
+    behind = -_BEHIND * float((point @ stretch / (stretch @ stretch)).nan_to_num(0.0).clamp(0, 1))
+    if along(behind) <= levels[2]:
         return False
     near, middle, far = (_crossing(along, level, behind, _AHEAD) for level in levels)
-    if not near - middle > _TAIL * (middle - far) > _RESOLUTION:
-        return False
-    # Near the origin a ratio such as w'Sw / w'w magnifies any error of the line, which looks like
-    # a tail. But only on a true one does a refit have to go out again.
-    start = project(point + far * stretch)
-    return bool((refit(start) - start) @ stretch > (middle - far) * (stretch @ stretch))
+    return near - middle > _TAIL * (middle - far) > _RESOLUTION
 
 
 def _crossing(along: Callable[[float], float], level: float, above: float, below: float) -> float:

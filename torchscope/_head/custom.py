@@ -14,6 +14,10 @@ from .losses import Derivatives, Loss
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
 
+# A curvature this share of the mean below zero is no rounding. With this share of the rows at
+# none, too few are left to make a model of.
+_CONCAVE, _STRAIGHT = 0.1, 0.8
+
 
 class Differentiated(Loss):
     """A loss known only through a function that returns its value and gradient."""
@@ -23,6 +27,8 @@ class Differentiated(Loss):
     ) -> None:
         super().__init__(weights, weights)
         self._evaluate, self.eps = evaluate, eps
+        #: Has it been concave anywhere, or straight nearly everywhere, as between kinks?
+        self.rough = weights.new_zeros((), dtype=torch.bool)
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         value, gradient = self._evaluate(predictor)
@@ -36,6 +42,8 @@ class Differentiated(Loss):
         curvature = ((self._evaluate(predictor + shift)[1] - gradient) / shift).nan_to_num(0, 0, 0)
         # Where the loss is straight or concave, stand in a curvature of a plausible size.
         typical = curvature.abs().mean()
+        straight = (curvature == 0).sum() > _STRAIGHT * curvature.numel()
+        self.rough = self.rough | straight | (curvature < -_CONCAVE * typical).any()
         typical = torch.where(typical > 0, typical, gradient.square().sum() / value.abs())
         return value[None], gradient, curvature.abs() + 1e-3 * typical.nan_to_num(0, 0, 0)
 

@@ -66,7 +66,6 @@ class HeadObjective:
         self._counter: collections.Counter[str] = collections.Counter()
         #: Does it do without the user's code, and so without autograd?
         self.self_contained = not isinstance(loss, Differentiated)
-        self.rough = not self.self_contained
         zero = weights.new_zeros(1, outputs, design.rows)
         null = float(ranks.sum(self._whole.derivatives(zero)[0]))
         self.null_loss = null + problem.constant
@@ -99,6 +98,11 @@ class HeadObjective:
             ridge = view.ridge(numbers)
             self._evaluated = _Evaluated(fit, columns, live, ridge, value[0], slopes[0], curvature)
         return self._evaluated
+
+    @property
+    def rough(self) -> bool:
+        loss = self._terms.loss
+        return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.rough))
 
     def loss_at(self, fit: Fit) -> float:
         at = self._at(fit)

@@ -80,8 +80,12 @@ class Search:
         if cold and not misfit:
             advance = Advance(start)
         elif settings.search != "paper":
-            advance = self._move(start, cold, misfit, rounds)
-            if advance.fit is start and objective.rough and start is not self._spliced:
+            # From a support that was given, the paper's way down is shorter than a poor model's.
+            given = not misfit and self._origin and torch.equal(self._origin.coords, start.coords)
+            advance = Advance(self._without_models(start) if given else start)
+            if advance.fit is start:
+                advance = self._move(start, cold, misfit, rounds)
+            if advance.fit is start:
                 advance = advance._replace(fit=self._without_models(start))
         elif misfit:
             advance = Advance(paper.resize(objective, budget, start, self._limits))
@@ -124,19 +128,19 @@ class Search:
         return Advance(fit, effort, final and not self._screening.stale(start, fit))
 
     def _without_models(self, fit: Fit) -> Fit:
-        """The paper's splices, which trust no model: its whole descent from where this search
-        began, or else one splice from here. `fit` itself if neither does better."""
+        """For a rough loss, the paper's splices, which trust no model: its whole descent from where
+        this search began, or else one splice from here. `fit` itself if neither does better."""
         objective, budget, origin = self.objective, self._budget, self._origin
-        self._position, self._origin, self._spliced = None, None, fit
-        if budget.size in (0, budget.count):
+        if fit is self._spliced or budget.size in (0, budget.count) or not objective.rough:
             return fit
+        self._position, self._origin, self._spliced = None, None, fit
         if origin is not None:
             rival = paper.descend(objective, budget, origin, self._limits)
             if rival.loss < fit.loss - objective.tolerance(fit.loss):
                 return rival
             if torch.equal(rival.coords, fit.coords):
                 return fit
-        return paper.splice(objective, budget, fit, self._limits)
+        return paper.splice(objective, budget, fit, self._limits, thin=True)
 
     def _enter(self, fit: Fit, coords: Tensor) -> _Position:
         subproblem, last = self.objective.restrict(fit, coords), self._position

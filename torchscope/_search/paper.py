@@ -14,6 +14,9 @@ from .descent import Descent, Limits
 from .exchange import paired
 from .protocol import Fit, Objective, spread_over
 
+# Beyond this size, a refit for each would cost more than all the rest of a default search.
+_ALL_SIZES = 32
+
 
 class _Relevance:
     """The support and the units with the largest gradients, scored as in the paper: live units by
@@ -53,8 +56,13 @@ def resize(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fi
     return descent.leave(descent.refit(batch, listed(chosen, pools.padding)))
 
 
-def splice(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fit:
-    """One iteration: every candidate comes from the present support, and the best one wins."""
+def splice(
+    objective: Objective, budget: Budget, fit: Fit, limits: Limits, thin: bool = False
+) -> Fit:
+    """One iteration: every candidate comes from the present support, and the best one wins.
+
+    A `thin` one tries only the powers of two among the large sizes of a splice.
+    """
     most = budget.quota.clamp_max(limits.max_swap or budget.size)
     found = _Relevance(objective, budget, fit, most, limits)
     descent, batch, support = found.descent, found.batch, found.batch.support
@@ -62,6 +70,8 @@ def splice(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fi
     partners, slopes, ranks = paired(sizes, found.slopes, support, descent.pools.pool)
     possible = (sizes < math.inf) & (slopes > -math.inf)
     counts = torch.arange(1, int(((ranks + 1) * possible).max()) + 1, device=support.device)
+    if thin:
+        counts = counts[(counts <= _ALL_SIZES) | (counts & (counts - 1) == 0)]
     cost, best = descent.subproblem.cost(support.shape[1]), batch
     for group in counts.split(max(1, int(cost.fixed / cost.each / len(support)))):
         if not len(group) or limits.expired():
@@ -75,12 +85,12 @@ def splice(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fi
 
 
 def descend(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fit:
-    """The whole algorithm, as `search="paper"` runs it from `fit`."""
+    """The whole algorithm from `fit`, as `search="paper"` runs it, but with thin splices."""
     if budget.misfits(budget.units(fit.coords)):
         fit = resize(objective, budget, fit, limits)
     while math.isfinite(fit.loss) and not limits.expired():
         fit = objective.polish(fit)
-        if (better := splice(objective, budget, fit, limits)) is fit:
+        if (better := splice(objective, budget, fit, limits, thin=True)) is fit:
             break
         fit = better
     return fit
