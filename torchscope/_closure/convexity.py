@@ -20,9 +20,9 @@ _LEAST_RESIDUAL = 1e-2
 def is_convex(rows: Tensor, jitter: float) -> bool:
     """Are these square rows those of a convex loss, up to their error?"""
     hessian, scale = (rows + rows.T) / 2, positive(rows.diagonal().abs()).rsqrt()
-    error = ((rows - hessian) * scale * scale[:, None]).square().sum(1).mean().sqrt()
+    asymmetry = ((rows - hessian) * scale * scale[:, None]).square().sum(1).mean().sqrt()
     # Rounding that the rows share, as from their common base, is symmetric and adds up.
-    error = max(float(error), jitter * len(rows) ** 0.5)
+    error = max(float(asymmetry), jitter * len(rows) ** 0.5)
     failed = damped_cholesky(hessian, min(_ERRORS * error, _MAX_JITTER))[1]
     return not failed and bool(hessian.diagonal().min() >= 0)
 

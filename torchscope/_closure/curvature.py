@@ -19,7 +19,7 @@ from .screening import Screen
 from .sketch import Sketch, balanced
 
 # Each Hessian row costs a call and a vector of all coordinates, so both are limited.
-_MAX_ROWS, _MAX_ENTRIES = 1024, 1 << 26
+_MAX_ROWS, _MAX_ENTRIES = 1024, 1 << 25
 # A Hessian serves until the loss has changed by this share.
 _STALE = 1e-6
 # Up to this many coordinates, measuring all costs no more calls than a few rounds of screening.
@@ -67,24 +67,30 @@ class Curvature:
         #: Has any working set been collinear, and were all convex and smooth?
         self._collinear, self.convex, self.smooth = False, True, True
 
+    @property
+    def _narrows(self) -> bool:
+        """Far from collinear, the inputs' variances screen as well, and without ordinary calls."""
+        return self._narrowed is not None and not self._collinear
+
     def capacity(self, live: int) -> int:
         size, once = self._budget.layout.size, self._differences.quadratic
         if size <= (_MEASURE_ALL_ONCE if once else _MEASURE_ALL):
             return size
         known = len(self._hessian.known) if once and self._hessian is not None else 0
-        return max(self._entering(live), min(known, _MEASURE_ALL_ONCE - live))
+        return max(
+            self._entering(live), min(known, _MEASURE_ALL_ONCE - live, self._max_rows - live)
+        )
 
     def _entering(self, live: int) -> int:
-        lasting = self._collinear and self._differences.quadratic
-        return max(_ENTERING_LASTING if lasting else _ENTERING, live // 2)
+        lasting = _ENTERING_LASTING if self._collinear and self._differences.quadratic else 0
+        wanted, room = max(lasting, live // 2), self._max_rows - live
+        return max(_ENTERING, min(wanted, room) if room >= _ENTERING else wanted)
 
     def scores(self, fit: Fit, gradient: Tensor) -> Tensor:
         budget = self._budget
         live = max(len(fit.coords), len(budget.free) + round(budget.size * budget.width))
         entering = self._entering(live)
-        # Far from collinear, the inputs' variances rank as well, and without ordinary calls.
-        plain = self._narrowed is not None and not self._collinear
-        if plain or self.degenerate or live + entering > self._max_rows:
+        if self._narrows or self.degenerate or live + entering > self._max_rows:
             return budget.usable(gradient).square() / self._units(fit)
         hessian = self._at(fit)
         screen = Screen(budget, hessian, fit, self._faithful and not hessian.kinked)
@@ -93,7 +99,7 @@ class Curvature:
     def working_set(self, fit: Fit, coords: Tensor) -> WorkingSet:
         if not len(coords):
             return WorkingSet(coords, None, fit.values, self._differences.eps)
-        hessian = self._at(fit) if self._narrowed is None else self._anew(fit, coords)
+        hessian = self._anew(fit, coords) if self._narrows else self._at(fit)
         last = self._latest
         if last is None or last[0] is not hessian or not torch.equal(last[1].coords, coords):
             last = hessian, self._modelled(hessian, fit, coords)

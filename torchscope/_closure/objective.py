@@ -39,7 +39,7 @@ class ClosureObjective:
             differences,
             self._evaluate,
             self._within if narrow else None,
-            functools.partial(input_variances, caller) if seen else None,
+            functools.partial(input_variances, caller, point) if seen else None,
         )
         self._subproblem: ClosureSubproblem | None = None
         self.tolerance = tolerance_for(eps, self.null_loss)

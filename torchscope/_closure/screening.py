@@ -96,8 +96,8 @@ class Screen:
         return gradient.new_tensor(picks, dtype=torch.long)
 
 
-def input_variances(caller: Caller) -> Tensor:
-    """For each weight in a linear layer, the variance of its input; 1 elsewhere."""
+def input_variances(caller: Caller, point: Tensor) -> Tensor:
+    """For each weight in a linear layer, the variance of its input at `point`; 1 elsewhere."""
     layout = caller.layout
     sums = layout.zeros().repeat(3, 1)
 
@@ -115,6 +115,7 @@ def input_variances(caller: Caller) -> Tensor:
         else:
             part.view(3, -1, design.width).add_(moments[:, None])
 
+    layout.write(point)
     caller.local(Visitor(layout.params, visit))
     counts, first, second = caller.ranks.sum(sums)
     centred = second - first.square() / counts if len(caller.budget.free) else second

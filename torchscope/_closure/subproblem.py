@@ -21,7 +21,7 @@ from .curvature import WorkingSet
 
 _MAX_ITERATIONS = 200
 # A move that wins is refitted to this share of what it wins. The last refit does the rest.
-_SLACK = 1e-3
+_SLACK = 1e-2
 # The milliseconds of a small closure's call, and of each coordinate in it.
 _CALL, _CALL_EACH = 0.3, 1e-4
 # The calls of a model and a refit, as counted on the gallery.
