@@ -14,7 +14,10 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import (
+    check_sample_weight_equivalence_on_dense_data,
+    parametrize_with_checks,
+)
 from support import fit, least_squares, linear, problem_b
 
 import torchscope
@@ -40,7 +43,7 @@ def test_compact(device, columns, bias):
 
 
 def checks_that_cannot_hold(estimator):
-    if isinstance(estimator.sparsity, int) or estimator.frequency_weights:
+    if isinstance(estimator.sparsity, int):
         return {}
     reason = "repeated rows are more evidence, while only the ratios of the weights matter"
     return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
@@ -48,16 +51,17 @@ def checks_that_cannot_hold(estimator):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [
-        SparseRegressor(),
-        SparseRegressor(3),
-        SparseClassifier(frequency_weights=True),
-        SparseClassifier(2),
-    ],
+    [SparseRegressor(), SparseRegressor(3), SparseClassifier(), SparseClassifier(2)],
     expected_failed_checks=checks_that_cannot_hold,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("model", [SparseRegressor, SparseClassifier])
+def test_frequency_weights_pass_the_check_of_repeated_rows(model):
+    check_sample_weight_equivalence_on_dense_data(model.__name__, model(frequency_weights=True))
 
 
 @pytest.mark.parametrize("sparsity", [3, "ebic", "bic"])

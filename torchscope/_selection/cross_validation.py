@@ -176,7 +176,13 @@ class FoldFits:
         self._blank = dataclasses.replace(present, values=torch.zeros_like(present.values))
 
     def held_out(
-        self, fold: int, l2: float, sizes: Sequence[int], last: int, start: Snapshot | None = None
+        self,
+        fold: int,
+        l2: float,
+        sizes: Sequence[int],
+        last: int,
+        start: Snapshot | None = None,
+        max_steps: int | None = None,
     ) -> Tensor:
         """The losses at some sizes of a path that ends at `last`.
 
@@ -189,7 +195,7 @@ class FoldFits:
         losses = self.shares.new_empty(len(sizes))
         with series.on(training):
             for place, size in enumerate(sizes):
-                series.solve(training, size, intermediate=size < last)
+                series.solve(training, size, size < last, max_steps)
                 losses[place] = score()
         return losses
 

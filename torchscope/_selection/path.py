@@ -196,9 +196,14 @@ def _declared(
 
 
 def fit_size(
-    series: Series, closure: Closure, size: int, declared: HeadLikelihood | None, intermediate: bool
+    series: Series,
+    closure: Closure,
+    size: int,
+    declared: HeadLikelihood | None,
+    intermediate: bool,
+    max_steps: int | None = None,
 ) -> Stop:
-    result = series.solve(closure, size, intermediate)
+    result = series.solve(closure, size, intermediate, max_steps)
     if result.status == SKIPPED:
         raise ValueError("the closure returned None; for a path it must return the loss.")
     snapshot = series.snapshot()

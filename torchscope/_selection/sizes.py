@@ -56,8 +56,9 @@ def _patience(best: int) -> int:
     return max(_PATIENCE, best // 4)
 
 
-def _far_size(limit: int, width: int) -> int:
-    return limit if limit == width <= _FAR_DENSE else min(limit, _FAR)
+def _far_fit(limit: int, width: int) -> tuple[int, int | None]:
+    """Its size and its most steps. One finds a strong signal, and more would polish noise."""
+    return (width, None) if limit == width <= _FAR_DENSE else (min(limit, _FAR), 1)
 
 
 def by_criterion(
@@ -66,7 +67,7 @@ def by_criterion(
     width, rows, scale = closure.head.in_features, declared.rows, declared.scale
     limit = allowed_size(rows, width) if ceiling is None else min(ceiling, width)
     trusted = limit if ceiling is not None or limit == width else trusted_size(rows, width)
-    far_size, far, stops = _far_size(limit, width), None, []
+    (far_size, far_steps), far, stops = _far_fit(limit, width), None, []
     with series.on(closure), progress_bar(None, unit="size") as bar:
         for size in range(limit + 1):
             stops.append(fit_size(series, closure, size, declared, intermediate=size < limit))
@@ -78,7 +79,7 @@ def by_criterion(
             past = size - best >= _patience(best) and credible[size] > values[best] + _MARGIN
             if size + 1 < far_size and (past or far_size == width):
                 if far is None:
-                    far = fit_size(series, closure, far_size, declared, intermediate=True)
+                    far = fit_size(series, closure, far_size, declared, True, far_steps)
                     series.restore(stops[-1].snapshot)
                 bound, likely = _outlook(stops, far, scale, name)
                 past = (far_size == width and bound >= values[best]) or (
@@ -138,15 +139,17 @@ def by_folds(series: Series, closure: HeadLoss, folds: list[Fold], ceiling: int 
     fits, blank = FoldFits(series, closure, folds), series.snapshot()
     starts: list[Snapshot | None] = [None] * len(folds)
 
-    def held_out(sizes: Sequence[int]) -> tuple[torch.Tensor, list[Snapshot | None]]:
+    def held_out(
+        sizes: Sequence[int], steps: int | None = None
+    ) -> tuple[torch.Tensor, list[Snapshot | None]]:
         columns, ends = [], list(starts)
         for fold, start in enumerate(starts):
-            columns.append(fits.held_out(fold, closure.l2, sizes, limit, start))
+            columns.append(fits.held_out(fold, closure.l2, sizes, limit, start, steps))
             ends[fold] = series.snapshot()
         return torch.stack(columns, 1), ends
 
     table = fits.shares.new_empty(0, len(folds))
-    far_size, far, top = _far_size(limit, width), None, min(limit, _PATIENCE + 1)
+    (far_size, far_steps), far, top = _far_fit(limit, width), None, min(limit, _PATIENCE + 1)
     with progress_bar(None, unit="size") as bar:
         while len(table) <= top:
             more, starts = held_out(range(len(table), top + 1))
@@ -155,7 +158,7 @@ def by_folds(series: Series, closure: HeadLoss, folds: list[Fold], ceiling: int 
             best = choice(table[None], fits.shares, "min")[1]
             wanted = best + _patience(best)
             if wanted <= top < far_size:
-                far = held_out([far_size])[0][0] if far is None else far
+                far = held_out([far_size], far_steps)[0][0] if far is None else far
                 gain, error = summary(table[best] - far, fits.shares)
                 wanted = top + _patience(top) if gain > error else top
             top = min(limit, max(top, wanted))
