@@ -1,20 +1,22 @@
 """How often each way of choosing finds the true size, under each kind of weight, beside abess.
 
-python benchmarks/selection.py [--seeds 50]
+python benchmarks/selection.py [--seeds 40] [--speed]
 """
 
 import argparse
 import warnings
 
 import numpy as np
+import torch
 from common import header, row, timed, warm_up
 from sklearn.datasets import load_wine
 from sklearn.preprocessing import scale
 from sklearn.utils.class_weight import compute_sample_weight
 
-from torchscope.estimators import SparseClassifier, SparseRegressor
+from torchscope import HeadLoss, SpliceOptimizer, sparsity_path
+from torchscope.estimators import SparseClassifier
 
-TRUE_SIZE = 3
+TRUE_SIZE, SIZES = 3, list(range(8))
 RULES = {"aic": "aic", "bic": "bic", "ebic": "ebic", "sic": "gic"}
 
 
@@ -78,37 +80,42 @@ CASES = [
 ]  # fmt: skip
 
 
-def ours(family, kind, rule, X, y, weights):
-    if family in (logistic, multinomial):
-        model = SparseClassifier(rule)
-    else:
-        loss = "poisson" if family is poisson else "squared"
-        likelihood = "quasi" if "overdispersed" in kind else None
-        model = SparseRegressor(rule, loss=loss, likelihood=likelihood)
-    return model.fit(X, y, weights).sparsity_
+def ours(family, kind, X, y, weights):
+    """The size that each rule chooses."""
+    loss = "squared" if family is wide else family.__name__
+    head = torch.nn.Linear(X.shape[1], 3 if family is multinomial else 1, dtype=torch.float64)
+    l2 = 1e-3 if family in (logistic, multinomial) else 0.0
+    path = sparsity_path(
+        SpliceOptimizer(head, 0, unit="column"),
+        HeadLoss(head, X, y, loss, l2=l2, sample_weight=weights),
+        SIZES,
+        likelihood="quasi" if "overdispersed" in kind else None,
+        progress=False,
+    )
+    return [path.select(rule).sparsity for rule in RULES]
 
 
-def theirs(family, rule, X, y, weights):
+def theirs(family, X, y, weights):
     import abess
 
     names = {logistic: "Logistic", multinomial: "Multinomial", poisson: "Poisson"}
     model = getattr(abess, f"{names.get(family, 'Linear')}Regression")
-    model = model(cv=5) if rule == "cv" else model(ic_type=RULES[rule])
-    # abess reads weights as counts, so it gets them with a mean of 1.
+    # With a mean of 1 the weights add up to the rows, as abess's criteria assume.
     weights = None if weights is None else weights / weights.mean()
-    coefficients = model.fit(X, y * 1, sample_weight=weights).coef_
-    return np.count_nonzero(coefficients.reshape(X.shape[1], -1).any(1))
+    fits = (
+        model(support_size=SIZES, ic_type=rule).fit(X, y * 1, sample_weight=weights)
+        for rule in RULES.values()
+    )
+    return [np.count_nonzero(fit.coef_.reshape(X.shape[1], -1).any(1)) for fit in fits]
 
 
-def recovery(seeds, rules):
+def recovery(seeds):
     print(f"\nPercent of {seeds} problems with the true size, {TRUE_SIZE}: torchscope / abess")
-    header("loss", "weights", *rules)
+    header("loss", "weights", *RULES)
     for family, kind in CASES:
-        problems = [family(np.random.default_rng(seed), kind) for seed in range(seeds)]
-        cells = []
-        for rule in rules:
-            sizes = [(ours(family, kind, rule, *p), theirs(family, rule, *p)) for p in problems]
-            cells.append("{:.0f} / {:.0f}".format(*100 * (np.array(sizes) == TRUE_SIZE).mean(0)))
+        problems = (family(np.random.default_rng(seed), kind) for seed in range(seeds))
+        sizes = np.array([(ours(family, kind, *p), theirs(family, *p)) for p in problems])
+        cells = [f"{a:.0f} / {b:.0f}" for a, b in 100 * (sizes == TRUE_SIZE).mean(0).T]
         row("squared, p=1000" if family is wide else family.__name__, kind, *cells)
 
 
@@ -129,11 +136,12 @@ def speed():
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--seeds", type=int, default=50, help="0 leaves only the timing")
-    arguments.add_argument("--rules", nargs="+", default=list(RULES), choices=[*RULES, "cv"])
+    arguments.add_argument("--seeds", type=int, default=40)
+    arguments.add_argument("--speed", action="store_true", help="time the estimators instead")
     options = arguments.parse_args()
     warnings.simplefilter("ignore")
-    warm_up()
-    speed()
-    if options.seeds:
-        recovery(options.seeds, options.rules)
+    if options.speed:
+        warm_up()
+        speed()
+    else:
+        recovery(options.seeds)
