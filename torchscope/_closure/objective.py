@@ -11,10 +11,10 @@ from torch import Tensor
 from .._search.protocol import Fit, spread_over, tolerance_for
 from .._solvers import lbfgs
 from .._solvers.common import Stop
+from .._solvers.drift import drifts
 from .calls import Caller
 from .curvature import Curvature
 from .differences import Differences
-from .drift import drifts
 from .interception import Narrower
 from .screening import input_variances
 from .subproblem import ClosureSubproblem
@@ -79,7 +79,7 @@ class ClosureObjective:
             fit.gradient = self._evaluate(self._layout.spread(fit.coords, fit.values))[1]
         return fit.gradient
 
-    def scores(self, fit: Fit) -> Tensor:
+    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
         return self._curvature.scores(fit, self.gradient(fit))
 
     def capacity(self, live: int) -> int:

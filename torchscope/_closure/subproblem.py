@@ -39,6 +39,7 @@ class ClosureSubproblem:
         """`restricted` gives the loss as a function of some coordinates, with the others zero."""
         self._caller, self._restricted, self.working = caller, restricted, working
         self.tolerance, self.exact = tolerance, working.exact and caller.budget.box is None
+        self.jumps = False
         self.coords = F.pad(working.coords, (0, 1), value=-1)[None, None]
         self._diagonal, self._hessians = F.pad(working.diagonal, (0, 1))[None, None], None
         if working.hessian is not None:
@@ -62,7 +63,12 @@ class ClosureSubproblem:
         return Quadratic(gradients, self._diagonal, self._hessians, problems, working.jitter, rough)
 
     def refit(
-        self, problems: Tensor, active: Tensor, values: Tensor, beat: Tensor | None = None
+        self,
+        problems: Tensor,
+        active: Tensor,
+        values: Tensor,
+        beat: Tensor | None = None,
+        hessians: Tensor | None = None,
     ) -> Minima:
         coords, fits = self.working.coords, []
         rivals = [None] * len(values) if beat is None else beat.tolist()

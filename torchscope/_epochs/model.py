@@ -67,6 +67,7 @@ class Model:
         self.null_loss = self._level = float(window.mean("misfit"))
         self.tolerance = Tolerance(0.0, _RESOLUTION * self._level / len(self.coords))
         self.exact = budget.box is None
+        self.jumps = False
         # The search tries harder on few rows, which a model of only some of them is not worth.
         self.rows = int(window.sums["rows"]) if whole else sys.maxsize
 
@@ -132,7 +133,12 @@ class Model:
         return Quadratic(gradient, diagonal, hessians, problems, jitter_for(gradient.dtype))
 
     def refit(
-        self, problems: Tensor, active: Tensor, values: Tensor, beat: Tensor | None = None
+        self,
+        problems: Tensor,
+        active: Tensor,
+        values: Tensor,
+        beat: Tensor | None = None,
+        hessians: Tensor | None = None,
     ) -> Minima:
         points, box, jitter = pick(values, active), self._budget.box, jitter_for(values.dtype)
         places = active.expand_as(points)
@@ -170,7 +176,7 @@ class Model:
         gradient, flat = self._derivatives(_all(values), values)[1], self._budget.layout.zeros()
         return flat.index_put_((self.coords[self.coords >= 0],), gradient[self.coords >= 0])
 
-    def scores(self, fit: Fit) -> Tensor:
+    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
         return self._budget.usable(self.gradient(fit)).square()
 
     def capacity(self, live: int) -> int:

@@ -39,6 +39,7 @@ class _Evaluated(NamedTuple):
     columns: Columns
     live: Tensor
     ridge: Tensor
+    product: Tensor
     value: Tensor
     slopes: Tensor
     curvature: Tensor
@@ -90,13 +91,14 @@ class HeadObjective:
             if view.absorbs_means:
                 table[:, -2] += table @ columns.means.to(table.dtype)
             live = torch.zeros_like(table, dtype=torch.bool).index_put_(cells, numbers >= 0)
-            value, slopes, curvature = self._whole.derivatives(
-                table.to(dtype)[None] @ columns.block, True
-            )
+            product = table.to(dtype)[None] @ columns.block
+            value, slopes, curvature = self._whole.derivatives(product, curved=True)
             assert curvature is not None
             curvature = curvature.expand_as(slopes)[0]
             ridge = view.ridge(numbers)
-            self._evaluated = _Evaluated(fit, columns, live, ridge, value[0], slopes[0], curvature)
+            self._evaluated = _Evaluated(
+                fit, columns, live, ridge, product[0], value[0], slopes[0], curvature
+            )
         return self._evaluated
 
     @property
@@ -132,7 +134,7 @@ class HeadObjective:
             fit.gradient.index_add_(0, fit.coords, at.ridge * fit.values)
         return fit.gradient
 
-    def scores(self, fit: Fit) -> Tensor:
+    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
         at, view = self._at(fit), self._view
         live = at.live & (at.columns.numbers < view.width) if self._centred else at.live
         if view.has_whole_columns():
@@ -145,11 +147,20 @@ class HeadObjective:
         bias.div_(totals + self._problem.bias_l2)
         scores.index_fill_(0, fit.coords, 0.0)
 
-        def gains(variances: Tensor) -> Tensor:
-            curvature = totals[:, None].to(variances.dtype) * variances
-            return weight / curvature.masked_fill_(curvature == 0, math.inf).add_(self._problem.l2)
+        outputs = slice(None) if settled is None else (~settled).nonzero()[:, 0]
+        squares, totals = weight[outputs], totals[outputs]
+        slots = slots[outputs] if len(slots) > 1 else slots
 
-        weight.copy_(self._screen.gains(at.columns.block, slots, at.slopes[0], gains))
+        def gains(variances: Tensor, columns: Tensor | slice) -> Tensor:
+            curvature = totals[:, None].to(variances.dtype) * variances
+            return squares[:, columns] / curvature.masked_fill_(curvature == 0, math.inf).add_(
+                self._problem.l2
+            )
+
+        residuals = (at.slopes[0] / self._weights).nan_to_num_(0.0, 0.0, 0.0)
+        traits = torch.stack([at.product[0], residuals])
+        found = self._screen.gains(at.columns.block, slots, traits, gains)
+        weight.fill_(-1.0)[outputs] = found
         return scores
 
     def _centred_gradient(self, fit: Fit) -> Tensor:
@@ -178,15 +189,23 @@ class HeadObjective:
         return size if 2 * (each + offered) >= width else outputs * offered
 
     def restrict(self, fit: Fit, coords: Tensor) -> HeadSubproblem:
-        if self._restricted is None or not torch.equal(self._restricted[0], coords):
-            self._restricted = None
+        last = self._restricted
+        if last is None or last[1].outgrown(self._depth) or not torch.equal(last[0], coords):
+            self._restricted = last = None
             self._restricted = coords, self._subproblem(coords)
+        assert self._restricted is not None
         return self._restricted[1]
 
+    @property
+    def _depth(self) -> int:
+        budget = self._budget
+        return round((len(budget.free) + budget.size * budget.width) / self._view.outputs)
+
     def _subproblem(self, coords: Tensor) -> HeadSubproblem:
-        box = self._budget.box
+        budget, view = self._budget, self._view
+        depth = self._depth
         return HeadSubproblem(
-            self._terms, self._view, self._store, coords, box, self.tolerance, self._counter
+            self._terms, view, self._store, coords, budget.box, self.tolerance, self._counter, depth
         )
 
     def polish(self, fit: Fit) -> Fit:
@@ -201,5 +220,7 @@ class HeadObjective:
         loss = self._terms.loss
         if not (loss.saturates or isinstance(loss, Differentiated)) or not len(fit.coords):
             return False
+        if fit.loss <= self.tolerance.floor and self._budget.box is None:
+            return True
         depth = -(-len(fit.coords) // self._problem.outputs)
         return hessian_fits(depth) and self._subproblem(fit.coords).drifts(fit)

@@ -32,6 +32,7 @@ def by_newton(
     box: Box | None,
     tolerance: Tolerance,
     beat: Tensor | None,
+    guess: Tensor | None,
 ) -> Minima:
     jitter = jitter_for(terms.loss.weights.dtype)
     if not terms.softmax:
@@ -49,6 +50,7 @@ def by_lbfgs(
     box: Box | None,
     tolerance: Tolerance,
     beat: Tensor | None,
+    guess: Tensor | None,
 ) -> Minima:
     """For a single member."""
     point, balance = points.view(-1), terms.softmax and box is None
@@ -63,10 +65,11 @@ def by_lbfgs(
             box,
             tolerance,
             noise=4 * terms.loss.eps,
-            precondition=restricted.preconditioner(point, balance),
+            precondition=restricted.preconditioner(point, balance, guess),
             beat=rival,
             max_iterations=iterations,
         )
+        guess = None
         if stop != Stop.ITERATIONS:
             break
     stops = torch.full((1,), int(stop), device=point.device)

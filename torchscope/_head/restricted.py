@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._solvers.common import Box, cholesky_apply, jitter_for, positive, robust_cholesky
+from .._solvers.common import Box, cholesky_apply, inverted, jitter_for, positive, robust_cholesky
 from .._solvers.lbfgs import Precondition
 from .._support.devices import add_at, chunk_length
 from .columns import gram_rows, products, take, weighted_grams
@@ -17,8 +17,8 @@ _MAX_DENSE, _MAX_DENSE_ENTRIES = 2048, 1 << 23
 _GATHER_FACTOR = 4
 # Up to this many entries, a product of the gathered columns needs no chunks.
 _UNCHUNKED = 1 << 20
-# With more classes than this, one Gram matrix preconditions them all.
-_DISTINCT_CLASSES = 16
+# A preconditioner's curvature is at least these shares of the outputs' mean, and of the slope.
+_CURVATURE_FLOOR, _SLOPE_FLOOR = 1e-3, 0.02
 
 
 def hessian_fits(depth: int, blocks: int = 1) -> bool:
@@ -148,36 +148,34 @@ class Restricted:
         values, gradients = self._penalised(points, values, gradients)
         return values[0], gradients.view(-1)
 
-    def preconditioner(self, point: Tensor, balance: bool) -> Precondition:
-        """The inverse of the Hessian's blocks at `point`, or of its diagonal if they are huge."""
+    def preconditioner(self, point: Tensor, balance: bool, guess: Tensor | None) -> Precondition:
+        """The inverse of the Hessian's blocks, or of its diagonal if they are huge. They are taken
+        at `point` unless there is a `guess`."""
         terms, points = self._terms, point.view(1, -1, self._slots.shape[2])
-        _, slopes, curvature = terms.derivatives(self.product(points), curved=True)
-        assert curvature is not None
-        curvature = curvature.expand_as(slopes)
-        if terms.loss.saturates:
-            # A saturated output has no curvature, and would be sent arbitrarily far.
-            floor = curvature.mean(1, keepdim=True).mul_(1e-3)
-            curvature = torch.maximum(curvature, slopes.abs_().mul_(0.02)).add_(floor)
         blocks, depth = points.shape[1:]
         if not hessian_fits(depth, blocks):
-            squares = terms.ranks.sum(products(self._block, curvature[0], None, squared=True))
-            diagonal = squares.gather(1, self._slots[0].expand(blocks, -1)).to(point.dtype)
+            squares = products(self._block, self._damped(points)[0], None, squared=True)
+            diagonal = terms.ranks.sum(squares).gather(1, self._slots[0].expand(blocks, -1))
             diagonal = positive(diagonal if self._ridge is None else diagonal + self._ridge[0])
             return lambda vector: vector / diagonal.view(-1)
-        if self._slots.shape[1] == 1 and blocks > _DISTINCT_CLASSES:
-            gram, totals = terms.ranks.sum_each(
-                self._grams(curvature.sum(1, True)), curvature.sum(2)
-            )
-            hessians = gram * (totals / positive(totals.sum()))[..., None, None]
-        else:
-            hessians = terms.ranks.sum(self._grams(curvature))
-        hessians = self._with_ridge(hessians.to(point.dtype), points)
-        factors, _ = robust_cholesky(hessians, jitter_for(self._block.dtype))
+        if guess is None:
+            guess = terms.ranks.sum(self._grams(self._damped(points)))
+            guess = self._with_ridge(guess.to(point.dtype), points)
+        half = inverted(robust_cholesky(guess[0].to(point.dtype), jitter_for(self._block.dtype))[0])
 
         def solve(vector: Tensor) -> Tensor:
-            return cholesky_apply(factors, vector.view_as(points)).view(-1)
+            return torch.bmm(torch.bmm(vector.view(blocks, 1, -1), half.mT), half).view(-1)
 
         return (lambda vector: self.balanced(solve(self.balanced(vector)))) if balance else solve
+
+    def _damped(self, points: Tensor) -> Tensor:
+        """The curvature (b, J, n), with a floor that keeps a saturated output from flying off."""
+        _, slopes, curvature = self._terms.derivatives(self.product(points), curved=True)
+        assert curvature is not None
+        if not self._terms.loss.saturates:
+            return curvature.expand_as(slopes)
+        floor = curvature.mean(1, keepdim=True).mul_(_CURVATURE_FLOOR)
+        return torch.maximum(curvature, slopes.abs_().mul_(_SLOPE_FLOOR)).add_(floor)
 
     def newton_step(self, points: Tensor, box: Box | None) -> Tensor:
         """Undamped, by the Hessian's blocks, in the positions that no bound holds."""

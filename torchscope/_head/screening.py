@@ -9,8 +9,8 @@ exchange for x. The plain variance would hide a better twin of a live column.
 
 Exact variances cost several passes over X, so a large dense X is sampled first. The sample never
 decides alone. Columns on which its halves disagree are computed on all rows, and so are those that
-it ranks best; if it was wrong about one of these, all are. Rows are drawn by a hash of their
-residuals, so their order, their sharding and the columns' units do not matter.
+it ranks best; if it overrated many of these, all are. Rows are drawn by a hash of their
+prediction and residual, so their order, their sharding and the columns' units do not matter.
 """
 
 from __future__ import annotations
@@ -33,13 +33,15 @@ _LEAST_ROWS, _ROWS_EACH, _SAVING = 256, 4, 3
 _DISAGREEMENT = 4
 # How many of the best columns are checked, and the share of doubtful ones that is worth gathering.
 _SHORTLIST, _DOUBTFUL = 32, 1 / 16
-# Residuals are hashed at this resolution, far above their rounding, by Park and Miller's numbers.
+# If a larger share of those was overrated, such columns may crowd the true ones out.
+_OVERRATED = 0.25
+# Rows are hashed at this resolution, far above their rounding, by Park and Miller's numbers.
 _RESOLUTION, _MODULUS, _MULTIPLIER = 1 << 16, 2**31 - 1, 48271
 # Entries of the products that are summed over the ranks at a time.
 _PRODUCTS = 1 << 24
 
-#: From residual variances (k or 1, p) to gains (k, p).
-Gains = Callable[[Tensor], Tensor]
+#: From the residual variances (k or 1, c) of some columns, and those columns, to gains (k, c).
+Gains = Callable[[Tensor, Tensor | slice], Tensor]
 
 
 class Screen:
@@ -51,17 +53,20 @@ class Screen:
         self._ranks, self._rows = ranks, rows
         self.pivot = store.pivot_of(design)
 
-    def gains(self, block: Tensor, slots: Tensor, slopes: Tensor, gains: Gains) -> Tensor:
-        """For outputs whose live columns are `block[slots]`, (k or 1, d, n)."""
+    def gains(self, block: Tensor, slots: Tensor, traits: Tensor, gains: Gains) -> Tensor:
+        """For outputs whose live columns are `block[slots]`, (k or 1, d, n). `traits` (2, n) tell
+        the rows apart."""
         size = _LEAST_ROWS
         while size < _ROWS_EACH * slots.shape[1]:
             size *= 2
         if isinstance(self._design, DenseDesign) and self._rows >= _SAVING * size:
-            found = self._from_sample(self._design, size, block, slots, slopes, gains)
+            found = self._from_sample(self._design, size, block, slots, traits, gains)
             if found is not None:
                 return found
         correlate = self._design.correlate
-        return gains(self._residuals(self._variances, correlate, block, slots, self._weights))
+        return gains(
+            self._residuals(self._variances, correlate, block, slots, self._weights), slice(None)
+        )
 
     @functools.cached_property
     def _variances(self) -> Tensor:
@@ -77,10 +82,10 @@ class Screen:
         size: int,
         block: Tensor,
         slots: Tensor,
-        slopes: Tensor,
+        traits: Tensor,
         gains: Gains,
     ) -> Tensor | None:
-        ranks, keys = self._ranks, self._hashes(slopes)
+        ranks, keys = self._ranks, self._hashes(traits)
         counted = self._weights > 0
         drawn = counted & (keys < _MODULUS * size // ranks.sum(counted.sum()))
         odd = keys % 2 == 1
@@ -88,7 +93,7 @@ class Screen:
         counts, totals = ranks.sum_each(
             halves.sum(1, dtype=block.dtype), (halves * self._weights).sum(1)
         )
-        # Equal residuals have one hash, so a few distinct ones make a sample of the wrong size.
+        # Equal rows have one hash, so a few distinct ones make a sample of the wrong size.
         if not ((3 * counts > size) & (counts < size)).all():
             return None
         parts = [half.nonzero()[:, 0] for half in halves]
@@ -104,15 +109,18 @@ class Screen:
         residuals = self._residuals(variances, sample.correlate, live, slots, weights)
         if len(doubtful):
             residuals[:, doubtful] = self._exactly(doubtful, block, slots)
-        found = gains(residuals)
+        found = gains(residuals, slice(None))
         best = found.amax(0).topk(min(_SHORTLIST, design.width)).indices.sort().values
         exact = self._exactly(best, block, slots)
-        return found if (_agree(exact, residuals[:, best]) | (exact == 0)).all() else None
+        overrated = exact > _DISAGREEMENT * residuals[:, best]
+        if overrated.any(0).sum() > _OVERRATED * len(best):
+            return None
+        return found.index_copy_(1, best, gains(exact, best))
 
-    def _hashes(self, slopes: Tensor) -> Tensor:
-        residuals = (slopes / self._weights).nan_to_num_(0.0, 0.0, 0.0)
-        scale = self._ranks.sum(residuals.square() @ self._weights).sqrt()
-        keys = (residuals * (_RESOLUTION / scale)).nan_to_num_(0.0).round_().long() % _MODULUS
+    def _hashes(self, traits: Tensor) -> Tensor:
+        scales = self._ranks.sum(traits.square() @ self._weights).sqrt()[:, None]
+        keys = (traits * (_RESOLUTION / scales)).nan_to_num_(0.0, 0.0, 0.0).round_().long()
+        keys = (keys[0] * _MULTIPLIER + keys[1]) % _MODULUS
         return (keys * _MULTIPLIER % _MODULUS + 1).square_() % _MODULUS * _MULTIPLIER % _MODULUS
 
     def _exactly(self, numbers: Tensor, block: Tensor, slots: Tensor) -> Tensor:

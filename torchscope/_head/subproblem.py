@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import copy
+import dataclasses
 import math
 
 import torch
@@ -12,8 +13,9 @@ from torch import Tensor
 from .._search.protocol import Cost, Fit, spread_over
 from .._search.quadratic import Hessians, Quadratic
 from .._solvers.common import Box, Stop, Tolerance, jitter_for, positive
+from .._solvers.drift import drifts
 from .._solvers.newton import Minima
-from .._support.devices import chunk_length
+from .._support.devices import chunk_length, widest_dtype
 from .._support.ragged import listed, pick, places_by, rows_of
 from . import refits
 from .columns import ColumnStore, gram_rows, products
@@ -29,6 +31,8 @@ _BATCH, _SHARED_BATCH = 1 << 21, 1 << 26
 # The milliseconds of a model and its refits, fitted by hand to profiles on two cores: the fixed
 # part of Newton's method and of one L-BFGS run, then each multiplication and each term of the loss.
 _NEWTON_MS, _LBFGS_MS, _PRODUCT_MS, _TERM_MS = 2.5, 6.0, 6e-8, 2e-5
+# A refit of all classes is too dear for a smaller relative gain. The last one is polished.
+_SOFTMAX_GAIN = 1e-5
 # The evaluations of a typical round of refits.
 _EVALUATIONS = 8
 
@@ -43,7 +47,10 @@ class HeadSubproblem:
         box: Box | None,
         tolerance: Tolerance,
         counter: collections.Counter[str],
+        depth: int,
     ) -> None:
+        """`depth` is about how many live positions a block will have."""
+        self._depth = depth
         self._terms, self._view, self._box, self._counter = terms, view, box, counter
         outputs, numbers = view.locate(coords)
         distinct = numbers.sort().values if view.outputs == 1 else numbers.unique()
@@ -59,11 +66,21 @@ class HeadSubproblem:
             slots[outputs, depths] = torch.searchsorted(distinct, numbers)
             self._slots, table = slots.view(shape), self.columns.numbers[slots]
         self.coords = view.coords(table).view(shape)
-        self.tolerance = tolerance.share(len(self.coords))
+        self.tolerance = self._finest = tolerance.share(len(self.coords))
+        if terms.softmax:
+            self.tolerance = dataclasses.replace(
+                tolerance, relative=max(tolerance.relative, _SOFTMAX_GAIN)
+            )
         self.exact = terms.loss.quadratic and box is None
+        self.jumps = terms.loss.saturates and terms.loss.non_negative and box is None
         #: The curvature of a quadratic loss, which no fit changes.
         self._fixed: tuple[Tensor, Hessians] | None = None
         self._blockwise: HeadSubproblem | None = None
+
+    def outgrown(self, depth: int) -> bool:
+        """Would a budget of this depth be modelled otherwise?"""
+        blocks = self.coords.shape[1]
+        return hessian_fits(depth, blocks) != hessian_fits(self._depth, blocks)
 
     def _centred(self, values: Tensor, sign: float) -> Tensor:
         """The same predictions from centred columns, or with `sign` -1 from the raw ones."""
@@ -94,6 +111,7 @@ class HeadSubproblem:
         known = None
         if curved and self._fixed is not None and hessian_fits(active.shape[2], active.shape[1]):
             known = pick(self._fixed[1].rows(problems, active), active[:, :, None])
+            known = known.to(widest_dtype(known.device))
         return Restricted(self._terms, problems, self.columns.block, slots, self._ridge, known)
 
     def refit(
@@ -102,6 +120,7 @@ class HeadSubproblem:
         active: Tensor,
         values: Tensor,
         beat: Tensor | None = None,
+        hessians: Tensor | None = None,
         tolerance: Tolerance | None = None,
     ) -> Minima:
         terms, (_, blocks, size), depth = self._terms, values.shape, active.shape[2]
@@ -123,7 +142,8 @@ class HeadSubproblem:
                 worse = restricted.losses(points) > restricted.losses(torch.zeros_like(points))
                 points = points.masked_fill(worse[:, None, None], 0.0)
             rival = None if beat is None else beat[part]
-            parts.append(solve(restricted, terms, points, box, tolerance, rival))
+            guess = None if hessians is None else hessians[part]
+            parts.append(solve(restricted, terms, points, box, tolerance, rival, guess))
             self._counter["evaluations"] += restricted.evaluations
         points, losses, stops = (
             parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
@@ -142,7 +162,7 @@ class HeadSubproblem:
 
     def polished(self, fit: Fit) -> Fit:
         """By L-BFGS, to a tighter tolerance."""
-        found = self.refit(*self._holding(fit), None, self.tolerance.tightened())
+        found = self.refit(*self._holding(fit), None, None, self._finest.tightened())
         order = self.coords.view(-1).argsort()[-len(fit.coords) :]
         loss, stop = torch.stack([found.losses.sum(), found.stops.max()]).tolist()
         return Fit(fit.coords, self.leave(found.points).view(-1)[order], loss, stop=Stop(int(stop)))
@@ -150,7 +170,19 @@ class HeadSubproblem:
     def drifts(self, fit: Fit) -> bool:
         problems, active, values = self._holding(fit)
         restricted, box = self.restricted(problems, active), self._bounds(problems, active)
-        return recedes(restricted, pick(values, active), box, self.tolerance)
+        points, terms = pick(values, active), self._terms
+        if terms.loss.saturates:
+            return recedes(restricted, points, box, self._finest)
+
+        def refit(point: Tensor) -> Tensor:
+            start, tolerance = point.view_as(points), self._finest.tightened()
+            return refits.by_lbfgs(restricted, terms, start, box, tolerance, None, None)[0].view(-1)
+
+        def loss_at(point: Tensor) -> float:
+            return float(restricted.losses(point.view_as(points)))
+
+        walls = box and Box(*(side.view(-1) for side in box.sides))
+        return drifts(loss_at, refit, points.view(-1), walls, self._finest)
 
     def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:
         terms, block = self._terms.of(problems), self.columns.block
@@ -171,31 +203,31 @@ class HeadSubproblem:
             curvature = curvature / (1 - shares.square_().sum(1, keepdim=True)).clamp_min_(0.5)
         if not terms.loss.quadratic:
             which = torch.arange(len(problems), device=problems.device)
-            diagonal, hessians = self._curvature(curvature, slots, values.dtype)
+            diagonal, hessians = self._curvature(curvature, slots)
         else:
-            which, self._fixed = problems, self._fixed or self._constant_curvature(values.dtype)
+            which, self._fixed = problems, self._fixed or self._constant_curvature()
             diagonal, hessians = rows_of(self._fixed[0], problems), self._fixed[1]
         return Quadratic(
             gradient,
             diagonal,
-            hessians if hessian_fits(active.shape[2], diagonal.shape[1]) else None,
+            hessians
+            if hessian_fits(max(active.shape[2], self._depth), diagonal.shape[1])
+            else None,
             which,
             jitter_for(block.dtype),
             rough=not terms.loss.exact_curvature,
             shift_invariant=coupled,
         )
 
-    def _constant_curvature(self, dtype: torch.dtype) -> tuple[Tensor, Hessians]:
+    def _constant_curvature(self) -> tuple[Tensor, Hessians]:
         weights, slots = self._terms.loss.weights, self._slots
         if slots is None and len(weights) == 1:
-            return self._curvature(weights[None], None, dtype)
+            return self._curvature(weights[None], None)
         shape = (*self.coords.shape[:2], weights.shape[1])
         weights = weights.expand(self._view.outputs, -1).view(shape)
-        return self._curvature(weights, None if slots is None else slots.flatten(0, 1), dtype)
+        return self._curvature(weights, None if slots is None else slots.flatten(0, 1))
 
-    def _curvature(
-        self, curvature: Tensor, slots: Tensor | None, dtype: torch.dtype
-    ) -> tuple[Tensor, Hessians]:
+    def _curvature(self, curvature: Tensor, slots: Tensor | None) -> tuple[Tensor, Hessians]:
         """For row weights (count, blocks, n), and `slots` with those two dimensions as one."""
         block, ranks, size = self.columns.block, self._terms.ranks, self.coords.shape[2]
         weights, shape = curvature.flatten(0, 1), (*curvature.shape[:2], size)
@@ -206,14 +238,16 @@ class HeadSubproblem:
             return ranks.sum(gram_rows(block, weights[matrices], left, own))
 
         work = len(weights) * self._terms.rows * size
-        if size <= _WHOLE_SIZE or size <= chunk_length(block, work, _WHOLE_WORK):
+        if (len(weights) > 1 and size <= _WHOLE_SIZE) or size <= chunk_length(
+            block, work, _WHOLE_WORK
+        ):
             left = torch.arange(size, device=block.device).expand(len(weights), -1)
             rows = gram_rows(block, weights, left if slots is None else slots, slots)
-            rows = ranks.sum(rows).to(dtype).view(*shape, size)
+            rows = ranks.sum(rows).view(*shape, size)
             diagonal = rows.diagonal(dim1=2, dim2=3).clone()
         else:
             rows, diagonal = None, ranks.sum(products(block, weights, slots, squared=True))
-            diagonal = diagonal.to(dtype).view(shape)
+            diagonal = diagonal.view(shape)
         if self._ridge is not None:
             diagonal += self._ridge if slots is None else self._ridge[slots].view(shape)
         return diagonal, Hessians(diagonal, compute if rows is None else rows)

@@ -74,7 +74,7 @@ def verdict(progress: Progress, objective: Objective, fit: Fit, budget: Budget) 
     """The stage to report: "converged" only at a minimum."""
     if fit.stop == Stop.UNBOUNDED or _unbounded(objective, fit, budget, progress.finished):
         return Stage.UNBOUNDED
-    if _separated(objective, fit) or (progress.finished and objective.drifts(fit)):
+    if (progress.finished or _vanished(objective, fit)) and objective.drifts(fit):
         return Stage.SEPARABLE
     return _STALLED.get(fit.stop, progress.stage) if progress.finished else progress.stage
 
@@ -93,8 +93,6 @@ def _unbounded(objective: Objective, fit: Fit, budget: Budget, ended: bool) -> b
     return objective.loss_at(Fit(fit.coords, doubled, fit.loss)) < 1.5 * fit.loss
 
 
-def _separated(objective: Objective, fit: Fit) -> bool:
-    """Has the loss all but vanished, and does it not rise when all weights are doubled?"""
-    if not 0 <= fit.loss < 1e-6 * objective.null_loss or not fit.values.any():
-        return False
-    return objective.loss_at(Fit(fit.coords, 2 * fit.values, fit.loss)) <= fit.loss
+def _vanished(objective: Objective, fit: Fit) -> bool:
+    """Is the loss so low that, if it has no minimiser, searching on is pointless?"""
+    return 0 <= fit.loss < 1e-6 * objective.null_loss

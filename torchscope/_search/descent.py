@@ -17,9 +17,10 @@ from .._budget.budget import Budget
 from .._solvers.common import Stop
 from .._support.ragged import marked
 from . import exchange, greedy, tuning
+from .model import Model
 from .pools import Pools
 from .protocol import Fit, Subproblem, spread_over
-from .tableau import Model
+from .tableau import minimisers
 
 #: Supports (b, rivals, S), and which of them (b, rivals) are worth a refit.
 Rivals = tuple[Tensor, Tensor]
@@ -59,6 +60,8 @@ class Descent:
     def __init__(self, subproblem: Subproblem, budget: Budget, limits: Limits) -> None:
         self.subproblem, self.budget, self.limits = subproblem, budget, limits
         self.pools = Pools(budget, subproblem.coords)
+        #: Are there several blocks, each of whose units lies in only one?
+        self.by_blocks = subproblem.coords.shape[1] > 1 and budget.width == 1
         self._modelled: tuple[Batch, Model] | None = None
 
     def enter(self, fit: Fit) -> Batch:
@@ -80,18 +83,25 @@ class Descent:
         if self._modelled is None or self._modelled[0] is not batch:
             active = self.pools.active(batch.problems, batch.support)
             quadratic = self.subproblem.model(batch.problems, active, batch.values)
-            model = Model(quadratic, self.pools, batch.problems, active, batch.values)
+            model = Model.of(quadratic, self.pools, batch.problems, active, batch.values)
             self._modelled = batch, model
         return self._modelled[1]
 
-    def refit(self, batch: Batch, support: Tensor, beat: Tensor | None = None) -> Batch:
-        """The members moved to other supports, from their present values."""
-        active = self.pools.active(batch.problems, support)
-        minima = self.subproblem.refit(batch.problems, active, batch.values, beat)
+    def refit(
+        self, batch: Batch, support: Tensor, beat: Tensor | None = None, model: Model | None = None
+    ) -> Batch:
+        """The members moved to other supports, from their present values or, if that is safe, from
+        those that their `model` predicts."""
+        active, values, hessians = self.pools.active(batch.problems, support), batch.values, None
+        if model is not None and model.hessians is not None and self.subproblem.jumps:
+            values, hessians = model.map(minimisers, active.shape[2], active)
+            values = values.to(batch.values.dtype)
+        minima = self.subproblem.refit(batch.problems, active, values, beat, hessians)
         return Batch(batch.problems, support, *minima)
 
-    def resize(self, batch: Batch) -> Batch:
-        """Move every pool to its quota, in stages if a model cannot see that far."""
+    def resize(self, batch: Batch) -> tuple[Batch, bool]:
+        """Move every pool to its quota, in stages if a model cannot see that far. Also says whether
+        the result is known to be a local minimum."""
         room = self.pools.room(batch.problems, batch.support)
         coupled = batch.values.shape[1] > 1 and not self.subproblem.exact
         last = max(1, self.budget.size // tuning.LAST_STAGE // room.numel())
@@ -99,9 +109,27 @@ class Descent:
             model, stage = self.model(batch), room
             if (coupled or model.hessians is None) and not self.limits.expired():
                 stage = room.where(room <= last, (room * tuning.STAGE_SHARE).ceil().long())
-            batch = self.refit(batch, greedy.resized(model, model.members, batch.support, stage))
+            support = greedy.resized(model, batch.support, stage)
+            certain = self._certain(model) and support.shape[1] <= tuning.WALK_AT_ONCE
+            if certain:
+                support = self.walk(batch, support).support
+            batch = self.refit(batch, support, model=model)
             if stage is room or not (room := room - stage).any():
-                return batch
+                return batch, certain
+
+    def _certain(self, model: Model) -> bool:
+        """An exact model with exact prices leaves nothing to try after its walk."""
+        exact = self.subproblem.exact and self.pools.aligned and model.hessians is not None
+        return exact and self.limits.max_swap is None
+
+    def walk(self, batch: Batch, support: Tensor) -> exchange.Walk:
+        exact, most = self.subproblem.exact, self.limits.max_swap
+        rounds = most or (tuning.WALK_ROUNDS * support.shape[1] if exact else tuning.INEXACT_ROUNDS)
+        least = self.subproblem.tolerance.each(batch.losses)
+        hurdle = 1 if exact or batch.values.shape[1] > 1 else tuning.HURDLE
+        return exchange.walk(
+            self.model(batch), support, least, rounds, hurdle=hurdle, splice=most is None
+        )
 
     def better(self, batch: Batch, trials: Batch) -> Batch:
         """`batch` with the members that their trial beats replaced, or itself if there is none."""
@@ -118,11 +146,16 @@ class Descent:
         return (losses > tolerance.floor) & (losses < math.inf) & ~perfect
 
     def descend(
-        self, batch: Batch, moves: int = tuning.MAX_MOVES, known: Tensor | None = None
+        self,
+        batch: Batch,
+        moves: int = tuning.MAX_MOVES,
+        tries: int | None = None,
+        known: Tensor | None = None,
+        settled: Tensor | None = None,
     ) -> tuple[Batch, bool]:
         """Take improving moves, and say whether none is left. The batch comes back as it was if
         there is none at all. A member also stops on reaching its entry of the losses `known`."""
-        going = self.beatable(batch)
+        going = self.beatable(batch) if settled is None else self.beatable(batch) & ~settled
         for _ in range(moves):
             if known is not None:
                 going &= (batch.losses - known).abs() > self.subproblem.tolerance.each(known)
@@ -130,7 +163,7 @@ class Descent:
             if not len(members):
                 return batch, True
             current = batch if len(members) == len(going) else batch.take(members)
-            better, final = self._improve(current)
+            better, final = self._improve(current, self.limits.tries if tries is None else tries)
             if better is current:
                 return batch, not self.limits.expired()
             going = going.index_copy(0, members, better.losses < current.losses)
@@ -140,7 +173,13 @@ class Descent:
             going &= self.beatable(batch)
         return batch, False
 
-    def contest(self, batch: Batch, rivals: Rivals, undecided: Tensor | None = None) -> Batch:
+    def contest(
+        self,
+        batch: Batch,
+        rivals: Rivals,
+        undecided: Tensor | None = None,
+        model: Model | None = None,
+    ) -> Batch:
         """Each `undecided` member's best rival, if that is better. Rivals are refitted in their
         order, as many together as cost little more than one, until the member has a winner."""
         supports, valid = rivals
@@ -157,7 +196,8 @@ class Descent:
             )
             if not len(owners) or self.limits.expired():
                 continue
-            trials = self.refit(batch.take(owners), group[owners, places], beat[owners])
+            guide = model.take(owners) if model is not None and self.subproblem.jumps else None
+            trials = self.refit(batch.take(owners), group[owners, places], beat[owners], guide)
             table = beat.new_full(wanted.shape, math.inf).index_put_(
                 (owners, places), trials.losses
             )
@@ -167,40 +207,30 @@ class Descent:
                 batch = batch.put(owners[winners], trials.take(winners))
         return batch
 
-    def _improve(self, batch: Batch) -> tuple[Batch, bool]:
+    def _improve(self, batch: Batch, tries: int) -> tuple[Batch, bool]:
         """One move for each member that has one, and whether that is known to be its last."""
         model, better = self.model(batch), batch
-        # An exact model with exact prices leaves nothing to try after its walk.
-        certain = self.subproblem.exact and self.pools.aligned and model.hessians is not None
-        for rivals in self._proposals(batch, model, certain):
+        certain = self._certain(model)
+        for rivals in self._proposals(batch, model, 0 if certain else tries):
             undecided = None if better is batch else better.losses == batch.losses
-            better = self.contest(better, rivals, undecided)
+            better = self.contest(better, rivals, undecided, model)
             if better is not batch and (
                 len(batch.losses) == 1 or (better.losses < batch.losses).all()
             ):
                 break
-        return better, certain and self.limits.max_swap is None
+        return better, certain
 
-    def _proposals(self, batch: Batch, model: Model, certain: bool) -> Iterator[Rivals]:
+    def _proposals(self, batch: Batch, model: Model, tries: int) -> Iterator[Rivals]:
         """The boldest first. Later ones are only made if some member still needs them."""
-        exact, limits, support = self.subproblem.exact, self.limits, batch.support
-        if batch.values.shape[1] > 1 and self.budget.width == 1 and model.hessians is not None:
+        exact, support = self.subproblem.exact, batch.support
+        if self.by_blocks and model.hessians is not None:
             yield self._blockwise(batch)
-        rounds = tuning.WALK_ROUNDS * support.shape[1] if exact else tuning.INEXACT_ROUNDS
-        walk = exchange.walk(
-            model,
-            model.members,
-            support,
-            self.subproblem.tolerance.each(batch.losses),
-            limits.max_swap or rounds,
-            hurdle=1.0 if exact else tuning.HURDLE,
-            splice=limits.max_swap is None,
-        )
+        walk = self.walk(batch, support)
         stages = torch.stack([walk.support, *([] if exact else walk.stages[::-1]), support], 1)
         yield stages[:, :-1], (stages[:, :-1] != stages[:, 1:]).any(2)
-        if not certain:
+        if tries:
             margin = 0.0 if model.rough or not self.pools.aligned else tuning.MARGIN
-            yield exchange.singles(model, model.members, support, limits.tries, margin)
+            yield exchange.singles(model, support, tries, margin)
 
     def _blockwise(self, batch: Batch) -> Rivals:
         """Let every block make its own exchanges while the others hold still. They may then
@@ -216,7 +246,7 @@ class Descent:
             problems = torch.arange(blocks, device=member.device)
             support = descent.pools.support(before)
             start = Batch(problems, support, own.values[0, :, None], losses, problems * 0)
-            moved, _ = descent.descend(start, tuning.BLOCK_MOVES)
+            moved, _ = descent.descend(start, tuning.BLOCK_MOVES, tuning.BLOCK_TRIES)
             after, gains = marked(moved.support, before.shape[1]), losses - moved.losses
             places, movers = gains.argsort(descending=True, stable=True).argsort(), gains > 0
             shares = torch.stack(

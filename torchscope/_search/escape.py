@@ -38,37 +38,50 @@ class Escape:
         if self._judged is None or self._judged[0] is not batch:
             model = descent.model(batch)
             calm = descent.pools.aligned and model.hessians is not None
-            for part in model.chunks(model.members, batch.support.shape[1]) if calm else ():
-                inflation = Prices(model, part, batch.support[part]).tableau.inflation()
+            for at, part in model.chunks(batch.support.shape[1]) if calm else ():
+                inflation = Prices(part, batch.support[at]).tableau.inflation()
                 calm = calm and bool(inflation.max() < tuning.MAX_INFLATION)
             self._judged = batch, calm
         return self._judged[1]
 
+    def kicks(self, batch: Batch) -> bool:
+        """Does the default search kick at all?"""
+        affordable = sum(kicks.kick_cost(self.descent, batch)) <= tuning.DEAREST_KICK
+        return affordable and not self.well_posed(batch)
+
     def kick(self, batch: Batch, seed: int, rounds: int, chain: bool) -> tuple[Batch, float]:
         """A round of kicks, short unless it is part of a `chain` of rounds.
 
-        Returns the best batch, and the effort as a share of what a whole chain may take.
+        It ends early once many kicks have led back to fits that were known. Returns the best batch,
+        and the effort as a share of what a whole chain may take.
         """
         descent, cost = self.descent, kicks.kick_cost(self.descent, batch)
-        single = cost.fixed + cost.each
-        allowance, patience = tuning.QUICK_EFFORT, tuning.QUICK_PATIENCE
+        single, problems = sum(cost), self._problems
+        allowance, patience = tuning.QUICK_EFFORT / (1 + rounds) ** 2, tuning.QUICK_RETURNS
         if chain:
             allowance = max(tuning.CHAIN_EFFORT, tuning.CHAIN_KICKS * single)
-            patience = tuning.CHAIN_PATIENCE
-        elif single > allowance or self.well_posed(batch):
+            patience = tuning.CHAIN_RETURNS
+        elif not self.kicks(batch):
             return batch, 0.0
-        copies = int((allowance / tuning.GENERATIONS - cost.fixed) / cost.each)
-        copies = min(max(copies, 1), tuning.MAX_COPIES)
+        most = tuning.MAX_COPIES if descent.subproblem.exact else tuning.INEXACT_COPIES
+        copies = min(max(int(max(tuning.GENERATION, cost.fixed) / cost.each), 1), most)
         rng = np.random.default_rng([seed, rounds])
-        current, failures, effort = batch, 0, 0.0
+        best, returns, effort = batch, torch.zeros_like(batch.problems), 0.0
         if chain and rounds % tuning.RESTART_PERIOD:
-            current = kicks.kick(descent, batch, rng, 1, far=True)
-        while effort < allowance and failures < patience and not descent.limits.expired():
-            better = kicks.kick(descent, current, rng, copies)
-            failures = failures + copies if better is current else 0
-            current, effort = better, effort + cost.fixed + copies * cost.each
+            best = kicks.kicked(descent, batch, rng, 1, far=True)[0]
+        parents = best
+        while effort < allowance and not descent.limits.expired():
+            each = max(1, copies * problems // len(parents.losses))
+            trials, returned = kicks.kicked(descent, parents, rng, each)
+            effort += cost.fixed + cost.each * each * len(parents.losses) / problems
+            parents = kicks.survivors(parents, trials, problems, -(-copies // 4))
+            better = descent.better(best, parents.best_of_each(len(parents.losses) // problems))
+            best, returns = better, (returns + returned) * (better.losses == best.losses)
+            if not ((returns < patience) & descent.beatable(best)).any():
+                break
+        best = descent.better(batch, best)
         total = max(tuning.TOTAL_EFFORT, tuning.TOTAL_KICKS * single)
-        return descent.better(batch, current), effort / total
+        return best if best is batch else descent.descend(best)[0], effort / total
 
     def can_eliminate(self, batch: Batch, complete: bool, thorough: bool) -> bool:
         """Is backward elimination from all coordinates possible, affordable and yet untried?"""
@@ -85,15 +98,16 @@ class Escape:
         return thorough or self._rows > tuning.SPARE_ROWS * width or not self.well_posed(batch)
 
     def eliminate(self, batch: Batch) -> Batch:
-        """Descend from what backward elimination leaves: it sees units that help only together."""
+        """Try what backward elimination leaves: it sees units that help only together."""
         descent = self.descent
         if descent.model(batch).hessians is None:
             return batch
         support = self._survivors(batch)
-        if torch.equal(support, batch.support.sort().values):
-            return batch
-        trials, _ = descent.descend(descent.refit(batch, support), known=batch.losses)
-        return descent.better(batch, trials)
+        rivals = torch.stack([descent.walk(batch, support).support.sort().values, support], 1)
+        known = torch.stack([batch.support.sort().values, rivals[:, 0]], 1)
+        new = (rivals != known).any(2) & (rivals != known[:, :1]).any(2)
+        better = descent.contest(batch, (rivals, new))
+        return better if better is batch else descent.descend(better)[0]
 
     def shortcut(self, batch: Batch) -> Batch:
         """Where much of the working set stays, as in pruning, elimination is the better start."""
@@ -114,12 +128,12 @@ class Escape:
         everything = pools.support(pools.present)
         excess = -pools.room(batch.problems, everything)
         if not pools.aligned:
-            kept = pools.chosen(greedy.resized(model, model.members, everything, -excess))
+            kept = pools.chosen(greedy.resized(model, everything, -excess))
             return pools.support(kept, batch.support.shape[1])
         # A single pool's order serves the larger budgets of a path too.
         if self._order is None or pools.pool is not None or int(excess.max()) > self._dropped:
             common = everything[:1] if (everything == everything[:1]).all() else everything
-            order = greedy.elimination_order(model, model.members, common, excess)
+            order = greedy.elimination_order(model, common, excess)
             self._order = places_by(-order.masked_fill(order < 0, order.numel()))
             self._dropped = int(excess.max())
         gone = self._order < excess.sum(1, keepdim=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,96 +11,97 @@ from torch import Tensor
 
 from .._support.ragged import pick, places_by
 from . import tuning
+from .model import Model
 from .prices import Prices
-from .tableau import Model
 
 
 class Walk(NamedTuple):
-    #: (b, S): where each member ends, and (b,) its doubled model value there and at the start.
+    #: (b, S): where each member ends, and (b,) its doubled model value there.
     support: Tensor
     value: Tensor
-    start_value: Tensor
     #: The supports after rounds 2, 4, 8, ..., which are safer where the model is inexact.
     stages: list[Tensor]
 
 
-class _Round(NamedTuple):
-    value: Tensor
-    #: The profit of the best single exchange, and the support after it.
-    profit: Tensor
-    single: Tensor
-    #: The support after many exchanges at once.
-    spliced: Tensor
-
-
 def walk(
     model: Model,
-    members: Tensor,
     support: Tensor,
     least: Tensor,
     rounds: int,
     *,
     hurdle: float = 1.0,
     banned: Tensor | None = None,
+    amnesty: int | None = None,
     splice: bool = True,
 ) -> Walk:
     """Take each member's best exchanges for up to `rounds` rounds, with one host read a round.
 
-    An exchange must gain `hurdle` times what it costs, and `least` (b,) more. With `splice`, a
-    large support makes many at once, and fewer whenever that fails to lower the model's value.
+    An exchange must gain `hurdle` times what it costs, and `least` (b,) more. The `banned` units
+    (b, U) stay out until round `amnesty`. With `splice`, a large support makes many exchanges at
+    once, and fewer whenever that fails to lower the model's value.
     """
-    slots = support.shape[1]
-    splice = splice and (slots > tuning.SPLICE_FROM or model.hessians is None)
-    support, going = support.clone(), torch.arange(len(members), device=members.device)
-    value = start_value = torch.full_like(least, math.inf)
-    trial, fallback, stride, stages = support, support, torch.full_like(going, slots), []
+    slots, price = support.shape[1], functools.partial(_round, hurdle=hurdle)
+    stride = None
+    if splice and (slots > tuning.SPLICE_FROM or model.hessians is None):
+        stride = torch.full_like(model.problems, slots)
+    value, members = torch.full_like(model.linear[:, 0, 0], math.inf), None
+    ends, trial, fallback = Walk(support, value, []), support, support
     for turn in range(rounds + 1):
-        parts = [
-            _price(
-                Prices(model, members[going[part]], trial[part]),
-                model,
-                hurdle,
-                None if banned is None else banned[going[part]],
-                stride[part] if splice else None,
-            )
-            for part in model.chunks(torch.arange(len(going), device=going.device), slots)
-        ]
-        found = parts[0] if len(parts) == 1 else _Round(*map(torch.cat, zip(*parts, strict=True)))
+        banned = None if turn == amnesty else banned
+        reached, profit, single, spliced = model.map(price, slots, trial, banned, stride)
         if not turn:
-            start_value = found.value
-            rounding = tuning.VALUE_ROUNDING * torch.finfo(least.dtype).eps * start_value.abs()
-            least = torch.maximum(2 * least, rounding)
-        before, margin = value[going], least[going]
-        taken = found.value < before - margin
-        moved = (trial != support[going]).sum(1) if splice else None
-        value = value.index_copy(0, going, found.value.where(taken, before))
-        support.index_copy_(0, going, trial.where(taken[:, None], support[going]))
-        goes_on, trial = taken & (found.profit > margin), found.spliced
-        if moved is not None:
-            goes_on |= ~taken & (moved > 1)
-            trial, fallback = trial.where(taken[:, None], fallback), found.single
-            stride = torch.where(taken, 2 * stride, moved // 4).clamp_(1, slots)
-        if turn > 1 and turn & (turn - 1) == 0:
-            stages.append(support.clone())
-        kept = goes_on.nonzero()[:, 0]
-        if not len(kept):
+            rounding = tuning.VALUE_ROUNDING * torch.finfo(reached.dtype).eps
+            least = torch.maximum(2 * least, rounding * reached.abs())
+        taken = reached < value - least
+        going = (profit > least).logical_and_(taken)
+        if stride is not None:
+            moved = (trial != support).sum(1)
+            going |= ~taken & (moved > 1)
+            spliced, fallback = spliced.where(taken[:, None], fallback), single
+            stride = torch.where(taken, 2 * stride, moved // tuning.RETREAT).clamp_(1, slots)
+        value, support = reached.where(taken, value), trial.where(taken[:, None], support)
+        trial = spliced.where(going[:, None], support)
+        if banned is not None and amnesty is not None:
+            # A member that is stuck waits for the amnesty, and is then priced afresh.
+            value = value.masked_fill(~going, math.inf)
+            continue
+        count = int(going.sum())
+        staged = turn > 1 and turn & (turn - 1) == 0
+        if staged or count <= len(going) * 3 // 4 or turn == rounds:
+            ends = _recorded(ends, members, support, value)
+            ends.stages.extend([ends.support] * staged)
+        if not count:
             break
-        if len(kept) < len(going):
-            going, trial, fallback, stride = (p[kept] for p in (going, trial, fallback, stride))
-    return Walk(support, value, start_value, stages)
+        if count <= len(going) * 3 // 4:
+            kept = going.argsort(descending=True, stable=True)[:count]
+            model, members = model.take(kept), kept if members is None else members[kept]
+            support, value, least, trial = support[kept], value[kept], least[kept], trial[kept]
+            banned = None if banned is None else banned[kept]
+            if stride is not None:
+                stride, fallback = stride[kept], fallback[kept]
+    return ends
 
 
-def _price(
-    prices: Prices, model: Model, hurdle: float, banned: Tensor | None, stride: Tensor | None
-) -> _Round:
-    table, support = prices.exchange_gains(banned), prices.support
+def _recorded(ends: Walk, members: Tensor | None, support: Tensor, value: Tensor) -> Walk:
+    if members is not None:
+        support = ends.support.index_copy(0, members, support)
+        value = ends.value.index_copy(0, members, value)
+    return Walk(support, value, ends.stages)
+
+
+def _round(
+    model: Model, support: Tensor, banned: Tensor | None, stride: Tensor | None, hurdle: float
+) -> tuple[Tensor, ...]:
+    """The model's value, the best exchange's profit, the support after it, and that after up to
+    `stride` exchanges."""
+    prices = Prices(model, support, banned)
+    table, value = prices.exchange_gains(), prices.tableau.value
     costs = prices.costs if hurdle == 1 else hurdle * prices.costs
     if table is not None and stride is None:
-        profit, slot = (table.amax(2) - costs).max(1, keepdim=True)
-        partner = table.take_along_dim(slot[..., None], 1).argmax(2)
-        single = support.scatter(1, slot, partner)
-        return _Round(prices.tableau.value, profit[:, 0], single, single)
-    partners, gains = mates(prices, model, banned)
+        profit, slot = table.amax(2).sub_(costs).max(1, keepdim=True)
+        single = support.scatter(1, slot, table.take_along_dim(slot[..., None], 1).argmax(2))
+        return value, profit.view(-1), single, single
+    partners, gains, _ = paired(prices.costs, prices.gains, support, model.pool)
     if table is not None:
         gains = table.gather(2, partners[..., None])[..., 0]
         partners, gains = _claimed(table, costs, partners, gains)
@@ -107,20 +109,16 @@ def _price(
     places, offered = places_by(profits), partners.where(profits > 0, support)
     single = offered.where(places == 0, support)
     spliced = single if stride is None else offered.where(places < stride[:, None], support)
-    return _Round(prices.tableau.value, profits.amax(1), single, spliced)
-
-
-def mates(prices: Prices, model: Model, banned: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The partners (b, S) of a splice, and their gains: each pool's k-th cheapest slot gets its
-    k-th best unit."""
-    gains = prices.gains if banned is None else prices.gains.masked_fill(banned, -math.inf)
-    return paired(prices.costs, gains, prices.support, model.pools.pools_of(prices.problems))[:2]
+    return value, profits.amax(1), single, spliced
 
 
 def paired(
     costs: Tensor, gains: Tensor, support: Tensor, pool: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each slot's partner, that unit's gain (-inf if there is none), and their common rank."""
+    """The pairs of a splice: each pool's k-th cheapest slot gets its k-th best unit.
+
+    Returns, for each slot, that unit, its gain (-inf if there is none), and k.
+    """
     if pool is None:
         ranks = places_by(-costs)
         best, order = gains.topk(min(costs.shape[1] + 1, gains.shape[1]))
@@ -145,17 +143,16 @@ def _claimed(table: Tensor, costs: Tensor, mates: Tensor, gains: Tensor) -> tupl
     return wanted.where(won, mates), best.where(won, gains)
 
 
-def singles(
-    model: Model, members: Tensor, support: Tensor, tries: int, margin: float
-) -> tuple[Tensor, Tensor]:
+def singles(model: Model, support: Tensor, tries: int, margin: float) -> tuple[Tensor, Tensor]:
     """The supports (b, tries, S) after the most promising single exchanges, and which of them win
     back more than `margin` times their cost."""
-    parts = []
-    for part in model.chunks(torch.arange(len(members), device=members.device), support.shape[1]):
-        prices = Prices(model, members[part], support[part])
+
+    def ranked(model: Model, support: Tensor) -> tuple[Tensor, Tensor]:
+        prices = Prices(model, support)
         table, costs = prices.exchange_gains(), prices.costs[..., None]
         if table is None:
-            partners, gains = (each[..., None] for each in mates(prices, model))
+            pairs = paired(prices.costs, prices.gains, support, model.pool)
+            partners, gains = pairs[0][..., None], pairs[1][..., None]
         else:
             # A few partners for each slot, so that one misjudged cost cannot use up all the tries.
             count = max(tuning.PARTNERS, -(-tries // support.shape[1]))
@@ -163,9 +160,8 @@ def singles(
         profits = (gains - costs).masked_fill_(~(gains > margin * costs), -math.inf).flatten(1)
         profits, order = profits.topk(min(tries, profits.shape[1]))
         slots, entering = order // partners.shape[2], pick(partners.flatten(1), order)
-        rivals = prices.support[:, None].repeat(1, order.shape[1], 1)
-        parts.append(
-            (rivals.scatter_(2, slots[..., None], entering[..., None]), profits > -math.inf)
-        )
-    rivals, valid = map(torch.cat, zip(*parts, strict=True))
+        rivals = support[:, None].repeat(1, order.shape[1], 1)
+        return rivals.scatter_(2, slots[..., None], entering[..., None]), profits > -math.inf
+
+    rivals, valid = model.map(ranked, support.shape[1], support)
     return rivals, valid

@@ -10,6 +10,7 @@ then take much the same ones.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,46 +19,43 @@ import torch
 from torch import Tensor
 
 from .._solvers.common import Box, damped_cholesky, inverted, robust_cholesky
-from .._support.ragged import listed, pick, places_by, rows_of
+from .._support.devices import widest_dtype
+from .._support.ragged import pick, places_by, rows_of
 from . import tuning
-from .prices import Prices
+from .model import Model
+from .prices import Prices, over_blocks
 from .quadratic import Hessians
-from .tableau import Model
 
 
-def resized(
-    model: Model, members: Tensor, support: Tensor, room: Tensor, banned: Tensor | None = None
-) -> Tensor:
+def resized(model: Model, support: Tensor, room: Tensor, banned: Tensor | None = None) -> Tensor:
     """The supports (b, S) with `room` (b, pools) more units in each pool, or fewer if negative.
 
     `banned` (b, U) units enter only where a pool has nothing else to offer.
     """
     pools, depth = model.pools, support.shape[1]
-    extra, excess = torch.stack([room.clamp_min(0).sum(1).max(), -room.min()]).tolist()
-    parts = []
-    for part in model.chunks(torch.arange(len(members), device=members.device), depth + extra):
-        own, left, held = members[part], room[part], support[part]
-        ban = None if banned is None else banned[part]
+    sizes = (support != pools.padding).sum(1) + room.sum(1)
+    readings = [room.clamp_min(0).sum(1).max(), -room.min(), sizes.max()]
+    extra, excess, slots = torch.stack(readings).tolist()
+
+    def chosen(model: Model, support: Tensor, room: Tensor, banned: Tensor | None) -> tuple[Tensor]:
         if not pools.aligned or model.hessians is None:
-            parts.append(_by_prices(model, own, held, left, ban))
-            continue
-        chosen = pools.chosen(held)
+            return (_by_prices(model, support, room, banned),)
+        mask = pools.chosen(support)
         if excess > 0:
-            chosen &= ~eliminated(model, own, held, (-left).clamp_min(0))
-            held = pools.support(chosen, depth)
-        if extra:
-            chosen |= _selected(model, own, held, left.clamp_min(0), ban)
-        parts.append(chosen)
-    return pools.support(torch.cat(parts))
+            mask &= elimination_order(model, support, (-room).clamp_min(0)) < 0
+            support, room = pools.support(mask, depth), room.clamp_min(0)
+        return (mask | _selected(model, support, room, extra, banned) if extra else mask,)
+
+    return pools.support(
+        model.map(chosen, max(depth, slots), support, room, banned)[0], max(slots, 1)
+    )
 
 
-def _by_prices(
-    model: Model, members: Tensor, support: Tensor, room: Tensor, banned: Tensor | None
-) -> Tensor:
+def _by_prices(model: Model, support: Tensor, room: Tensor, banned: Tensor | None) -> Tensor:
     """For units of any shape. Prices change on the way, so a round moves only a share."""
     pools = model.pools
     while True:
-        prices = Prices(model, members, support)
+        prices = Prices(model, support)
         chosen, gains = pools.chosen(support), prices.gains
         if banned is not None:
             gains = gains.where(~banned, gains.clamp_max(-1.0))
@@ -65,8 +63,8 @@ def _by_prices(
         stride = room.abs()
         if model.hessians is not None:
             stride = (stride * tuning.GROUP_SHARE).ceil().long()
-        added = pools.best(prices.problems, gains, stride * (room > 0))
-        dropped = pools.best(prices.problems, cheapness, stride * (room < 0))
+        added = pools.best(model.problems, gains, stride * (room > 0))
+        dropped = pools.best(model.problems, cheapness, stride * (room < 0))
         chosen, room = (chosen | added) & ~dropped, room - stride * room.sign()
         if not room.any():
             return chosen
@@ -74,57 +72,50 @@ def _by_prices(
 
 
 def _selected(
-    model: Model, members: Tensor, support: Tensor, room: Tensor, banned: Tensor | None
+    model: Model, support: Tensor, room: Tensor, most: int, banned: Tensor | None
 ) -> Tensor:
-    prices = Prices(model, members, support)
+    prices = Prices(model, support)
     tableau = prices.tableau
+    factor = tableau.whitened
     sweep = _Sweep(
-        lambda picks: model.rows(members, picks),
-        tableau.gradient,
-        tableau.residual,
-        tableau.floor,
-        tableau.whitened,
-        model.jitter,
-        tableau.box,
+        model.rows, tableau.gradient, tableau.residual, model.floor, factor, model.jitter
     )
-    return sweep.run(prices.closed, model.pools.pools_of(prices.problems), room, banned, True) >= 0
+    sweep.box, sweep.banned = model.box, banned
+    return sweep.run(prices.closed, model.pool, room, most, forward=True) >= 0
 
 
-def eliminated(model: Model, members: Tensor, support: Tensor, excess: Tensor) -> Tensor:
-    """A mask (b, U) of the `excess` (b, pools) units that backward elimination drops."""
-    return elimination_order(model, members, support, excess) >= 0
+def elimination_order(model: Model, support: Tensor, excess: Tensor) -> Tensor:
+    """(b, U): when backward elimination drops each unit, from 0; -1 if it stays.
 
-
-def elimination_order(model: Model, members: Tensor, support: Tensor, excess: Tensor) -> Tensor:
-    """(b, U): when each unit is dropped, from 0; -1 if it stays. `support` may be one for all."""
-    pools, problems = model.pools, model.problems[members]
+    `excess` (b, pools) units go. `support` may be one row for all members.
+    """
+    pools = model.pools
     assert model.hessians is not None
     slots = torch.nn.functional.pad(support, (0, 1), value=pools.padding)
-    owners = members[:1] if len(slots) == 1 and model.hessians.shared else members
-    active = slots.expand(len(owners), -1)[:, None]
-    square = pick(model.rows(owners, active), active[:, :, None])
+    owners = model.take(slice(1)) if len(slots) == 1 and model.hessians.shared else model
+    active, width = slots.expand(len(owners), -1)[:, None], slots.shape[1]
+    square = pick(owners.rows(active), active[:, :, None]).to(widest_dtype(slots.device))
     # Eliminating from an inverse loses as many digits as it is large, so it must not be too large.
     factor, jitter = robust_cholesky(square, max(model.jitter, tuning.ELIMINATION_JITTER))
     half = inverted(factor) * (active != pools.padding)[:, :, None]
     inverse = half.mT @ half
-    weights = (pick(model.linear[members], active)[:, :, None] @ inverse)[:, :, 0]
+    weights = (pick(model.linear, active).to(inverse.dtype)[:, :, None] @ inverse)[:, :, 0]
     inverses = Hessians(inverse.diagonal(dim1=2, dim2=3).clone(), inverse)
-    pool, orders = pools.pools_of(problems), []
-    for part in model.chunks(torch.arange(len(members), device=members.device), slots.shape[1]):
-        diagonal, own = rows_of(inverses.diagonals, part), rows_of(slots, part)
-        sweep = _Sweep(
-            lambda picks, part=part: inverses.rows(part, picks),  # type: ignore[misc]
-            weights[part],
-            diagonal,
-            diagonal * torch.finfo(diagonal.dtype).eps + torch.finfo(diagonal.dtype).tiny,
-            inverse.new_zeros(len(part), inverse.shape[1], 0, slots.shape[1]),
-            jitter,
-        )
-        closed = pick(pools.fixed[problems[part]], own)
-        order = sweep.run(closed, None if pool is None else pick(pool[part], own), excess[part])
-        table = order.new_full((len(part), pools.padding + 1), -1)
-        orders.append(table.scatter_(1, own.expand_as(order), order))
-    return torch.cat(orders)
+    precision, most = torch.finfo(inverse.dtype), int(excess.sum(1).max())
+
+    def order(model: Model, members: Tensor) -> tuple[Tensor]:
+        diagonal, own = rows_of(inverses.diagonals, members), rows_of(slots, members)
+        floor = diagonal * precision.eps + precision.tiny
+        nothing = inverse.new_zeros(len(members), inverse.shape[1], 0, width)
+        rows = functools.partial(inverses.rows, members)
+        sweep = _Sweep(rows, weights[members], diagonal + floor, floor, nothing, jitter)
+        closed = pick(model.fixed, own).expand(len(members), -1)
+        pool = None if model.pool is None else pick(model.pool, own)
+        turns = sweep.run(closed, pool, excess[members], most, forward=False)
+        table = turns.new_full((len(members), pools.padding + 1), -1)
+        return (table.scatter_(1, own.expand_as(turns), turns),)
+
+    return model.map(order, most // 4 + 1, torch.arange(len(model), device=slots.device))[0]
 
 
 @dataclass
@@ -139,81 +130,78 @@ class _Sweep:
     whitened: Tensor
     jitter: float
     box: Box | None = None
+    #: (b, m): positions that are taken only when nothing else is left.
+    banned: Tensor | None = None
 
     def run(
-        self,
-        closed: Tensor,
-        pool: Tensor | None,
-        room: Tensor,
-        banned: Tensor | None = None,
-        forward: bool = False,
+        self, closed: Tensor, pool: Tensor | None, room: Tensor, missing: int, forward: bool
     ) -> Tensor:
-        """Take `room` positions of each pool. Returns (b, m): when each was taken, or -1."""
-        padding = closed.shape[1] - 1
-        order, taken = torch.full_like(closed, -1, dtype=torch.long), 0
-        closed, missing = closed.clone(), int(room.sum(1).max())
+        """Take `room` positions of each pool, and no more than `missing` for any member.
+
+        Returns (b, m): when each position was taken, or -1.
+        """
+        padding, history = closed.shape[1] - 1, []
+        share = tuning.FORWARD_SHARE if forward else tuning.BACKWARD_SHARE
+        # With several members at hand, short rounds already fill the vector units.
+        stepwise = tuning.ONE_BY_ONE if len(closed) == 1 else tuning.ONE_BY_ONE_BATCHED
+        closed = closed.clone()
         while missing:
-            scores = self._scores(banned, forward)
+            wanted = 1 if missing <= stepwise else math.ceil(missing * share)
             full = room <= 0 if pool is None else (room <= 0).gather(1, pool)
-            scores, picks = scores.masked_fill_(closed | full, -math.inf).topk(
-                _round_size(missing, len(closed), forward)
-            )
+            scores = self._scores(forward).masked_fill_(closed | full, -math.inf)
+            scores, picks = scores.max(1, keepdim=True) if wanted == 1 else scores.topk(wanted)
             kept = scores > -math.inf
             own = None if pool is None else pool.gather(1, picks)
-            if picks.shape[1] > 1:
+            if wanted > 1:
                 kept &= self._compatible(picks, scores, forward)
                 place = kept.cumsum(1) - 1 if own is None else places_by(kept, own)
                 kept &= place < (room if own is None else room.gather(1, own))
-            picks = picks.masked_fill_(~kept, padding)
-            closed.scatter_(1, picks, True)
-            order.scatter_(1, picks, kept.cumsum(1).add_(taken - 1))
             if own is None:
                 room = room - kept.sum(1, keepdim=True)
             else:
                 room = room.scatter_add(1, own, -kept.long())
-            count, missing = 1, missing - 1
-            if picks.shape[1] > 1:
+            picks, missing = picks.masked_fill_(~kept, padding), missing - 1
+            if wanted > 1:
                 count, missing = torch.stack([kept.sum(1).max(), room.sum(1).max()]).tolist()
-                spare = torch.nn.functional.pad(picks, (0, 1), value=padding)
-                picks = spare.gather(1, listed(kept, picks.shape[1], count))
-            taken += count
+                picks = picks.gather(
+                    1, kept.argsort(dim=1, descending=True, stable=True)[:, :count]
+                )
+            history.append(picks)
             if missing:
+                closed.scatter_(1, picks, True)
                 self._eliminate(picks[:, None], padding)
-        order[:, padding].fill_(-1)
-        return order
+        picks = torch.cat([*history, torch.full_like(room[:, :1], padding)], 1)
+        turns = torch.arange(picks.shape[1], device=picks.device).masked_fill(picks == padding, -1)
+        return torch.full_like(closed, -1, dtype=torch.long).scatter_(1, picks, turns)
 
-    def _scores(self, banned: Tensor | None, forward: bool) -> Tensor:
+    def _scores(self, forward: bool) -> Tensor:
         vector = self.vector
         if self.box is not None:
             vector = vector.masked_fill(self.box.blocks_zero(-vector), 0.0)
-        scores = vector.square().div_(self.diagonal)
-        scores = (scores[:, 0] if scores.shape[1] == 1 else scores.sum(1)).nan_to_num_(0.0)
-        if banned is not None:
-            scores.masked_fill_(banned, -1.0)
+        scores = over_blocks(vector.square().div_(self.diagonal)).nan_to_num_(0.0)
+        if self.banned is not None:
+            scores.masked_fill_(self.banned, -1.0)
         return scores if forward else scores.neg_()
-
-    def _remaining(self, picks: Tensor, within: bool) -> Tensor:
-        """The rows at `picks` of what is left of the matrix; `within`: only their square."""
-        rows, own = self.rows(picks), pick(self.whitened, picks[:, :, None])
-        if within:
-            return pick(rows, picks[:, :, None]) - own.mT @ own
-        return rows - own.mT @ self.whitened
 
     def _compatible(self, picks: Tensor, scores: Tensor, forward: bool) -> Tensor:
         """Which picks clash with no better one, and are nearly as good as the best?"""
-        own = pick(self.diagonal, picks[:, None])
-        overlaps = self._remaining(picks[:, None], within=True).square_()
-        overlaps = overlaps.div_(own[..., None] * own[:, :, None]).mean(1)
-        compatible = ~(overlaps > tuning.CLASH).tril_(-1).any(2)
+        near = scores > -math.inf
         if forward:
             best = scores[:, :1]
-            compatible &= scores >= torch.minimum(best, tuning.NEAR * best)
-        return compatible
+            near = scores >= torch.minimum(best, tuning.NEAR * best)
+        # The padding's row is known, so the others cost nothing.
+        picks = picks.masked_fill(~near, self.diagonal.shape[2] - 1)[:, None]
+        own, explained = pick(self.diagonal, picks), pick(self.whitened, picks[:, :, None])
+        overlaps = (pick(self.rows(picks), picks[:, :, None]) - explained.mT @ explained).square_()
+        overlaps = over_blocks(overlaps.div_(own[..., None] * own[:, :, None]))
+        clash = tuning.FORWARD_CLASH if forward else tuning.BACKWARD_CLASH
+        return near & ~(overlaps > clash * own.shape[1]).tril_(-1).any(2)
 
     def _eliminate(self, picks: Tensor, padding: int) -> None:
         if self.box is not None:
             picks = picks.masked_fill(pick(self.box.blocks_zero(-self.vector), picks), padding)
-        rows, own = self._remaining(picks, within=False), pick(self.diagonal, picks)
+        explained, own = pick(self.whitened, picks[:, :, None]), pick(self.diagonal, picks)
+        rows = self.rows(picks) - explained.mT @ self.whitened
         vector = pick(self.vector, picks)[..., None]
         if picks.shape[2] == 1:
             scale = own.rsqrt()[..., None]
@@ -226,9 +214,3 @@ class _Sweep:
         self.vector = self.vector - (vector.mT @ rows)[:, :, 0]
         self.diagonal = torch.maximum(self.diagonal - rows.square().sum(2), self.floor)
         self.whitened = torch.cat([self.whitened, rows], 2)
-
-
-def _round_size(missing: int, members: int, forward: bool) -> int:
-    if missing <= tuning.ONE_BY_ONE:
-        return 1
-    return math.ceil(missing * (tuning.FORWARD_SHARE if forward else tuning.BACKWARD_SHARE))

@@ -23,7 +23,8 @@ from .._solvers.bounded import bounded_step
 from .._solvers.common import Box, cholesky_apply, robust_cholesky
 from .._support.ragged import listed, pick, rows_of
 from . import tuning
-from .tableau import Model, Tableau
+from .model import Model
+from .tableau import Tableau
 
 
 class Cells(NamedTuple):
@@ -37,9 +38,9 @@ class Cells(NamedTuple):
     exchange_gains: Callable[[], Tensor] | None
 
 
-def group_prices(model: Model, members: Tensor, tableau: Tableau, chosen: Tensor) -> Cells | None:
+def group_prices(model: Model, tableau: Tableau, chosen: Tensor) -> Cells | None:
     """For the `chosen` units (b, U). None if the cells are too large."""
-    pools, problems = model.pools, model.problems[members]
+    pools, problems = model.pools, model.problems
     count, blocks, size = tableau.gradient.shape
     width = pools.cell_width
     if size > tuning.MAX_GROUPED or blocks * size * width > tuning.MAX_PAIRS:
@@ -62,7 +63,7 @@ def group_prices(model: Model, members: Tensor, tableau: Tableau, chosen: Tensor
     weights = directions @ tableau.fitted[:, :, None]
 
     whitened = _take(tableau.whitened, cells)
-    rows = model.rows(members, cells.flatten(2)).unflatten(2, cells.shape[2:])
+    rows = model.rows(cells.flatten(2)).unflatten(2, cells.shape[2:])
     residual = pick(rows, cells[:, :, :, None]) - whitened.mT @ whitened
     residual.diagonal(dim1=3, dim2=4).copy_(_take(tableau.residual[:, :, None], cells)[..., 0, :])
     idle = ~pick(chosen[:, None], entering)[..., None]

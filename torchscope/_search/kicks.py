@@ -11,6 +11,7 @@ from torch import Tensor
 from .._support.ragged import places_by
 from . import exchange, greedy, tuning
 from .descent import Batch, Descent
+from .model import Model
 from .prices import Prices
 from .protocol import Cost
 
@@ -18,64 +19,101 @@ from .protocol import Cost
 def kick_cost(descent: Descent, batch: Batch) -> Cost:
     """Of kicking every problem once, with the descent that follows."""
     problems, blocks, positions = batch.values.shape
-    slots = batch.support.shape[1]
-    depth = slots if descent.pools.aligned else math.ceil(slots / blocks)
-    walk = tuning.KICK_WALK_EACH + tuning.KICK_WALK_ENTRY * blocks * positions * depth * (
-        1 + depth / tuning.PRODUCT_DEPTH
-    )
-    fixed, each = descent.subproblem.cost(depth)
-    if descent.subproblem.exact and descent.pools.aligned:
+    slots, aligned = batch.support.shape[1], descent.pools.aligned
+    depth = slots if aligned else math.ceil(slots / blocks)
+    entries = blocks * positions * depth * (1 + depth / tuning.PRODUCT_DEPTH)
+    walk = tuning.KICK_WALK_EACH + tuning.KICK_WALK_ENTRY * entries
+    if descent.subproblem.exact and aligned:
         return Cost(tuning.KICK_WALK_FIXED, problems * walk)
-    moves = tuning.KICK_MOVES * (1 if descent.pools.aligned else tuning.GROUP_EFFORT)
+    fixed, each = descent.subproblem.cost(depth)
+    moves = tuning.KICK_MOVES
     return Cost(tuning.KICK_WALK_FIXED + moves * fixed, problems * (walk + moves * each))
 
 
-def kick(
-    descent: Descent, batch: Batch, rng: np.random.Generator, copies: int, far: bool = False
-) -> Batch:
-    """Kick `copies` of every member and let them descend. Returns each member's best copy if that
-    is better, or in any case if the kicks go `far`."""
-    model, pools, exact = descent.model(batch), descent.pools, descent.subproblem.exact
-    members = model.members[:, None].expand(-1, copies).flatten()
-    problems, support = batch.problems[members], batch.support[members]
-    prices = [
-        Prices(model, part, batch.support[part])
-        for part in model.chunks(model.members, support.shape[1])
-    ]
-    costs = torch.cat([each.costs for each in prices])[members]
-    dropped = _dropped(costs, rng, far)
-    banned = pools.chosen(support.masked_fill(~dropped, pools.padding))
-    support = support.masked_fill(dropped, pools.padding)
-    support = greedy.resized(model, members, support, pools.counts(problems, banned), banned)
-    least = descent.subproblem.tolerance.each(batch.losses)[members]
-    rounds = tuning.WALK_ROUNDS * support.shape[1] if exact else tuning.INEXACT_ROUNDS
-    walk = exchange.walk(model, members, support, least, rounds, banned=banned)
-    if exact:
-        walk = exchange.walk(model, members, walk.support, least, rounds)
-        values, best = walk.value.view(-1, copies).min(1)
-        support = walk.support[model.members * copies + best]
-        if far:
-            return descent.refit(batch, support)
-        promising = (
-            values < torch.cat([each.tableau.value for each in prices]) - 2 * least[::copies]
+def kicked(
+    descent: Descent, parents: Batch, rng: np.random.Generator, copies: int, far: bool = False
+) -> tuple[Batch, Tensor]:
+    """Kick `copies` of every parent and let them descend. Each problem has as many parents.
+
+    Returns each problem's few best distinct results, and (P,) how many led back to a parent.
+    """
+    model, pools, subproblem = descent.model(parents), descent.pools, descent.subproblem
+    slots, problems = parents.support.shape[1], len(subproblem.coords)
+    value, costs = model.map(_value_and_costs, slots, parents.support)
+    members = torch.arange(len(model) * copies, device=value.device) // copies
+    model, start, count = model.take(members), parents.take(members), len(members) // problems
+    dropped = _dropped(costs[members], rng, far)
+    banned = pools.chosen(start.support.masked_fill(~dropped, pools.padding))
+    room = pools.counts(model.problems, banned)
+    support = greedy.resized(model, start.support.masked_fill(dropped, pools.padding), room, banned)
+    least, known = subproblem.tolerance.each(start.losses), parents.losses.view(problems, -1)
+    if subproblem.exact:
+        rounds, amnesty = tuning.AMNESTY + slots, tuning.AMNESTY
+        walk = exchange.walk(model, support, least, rounds, banned=banned, amnesty=amnesty)
+        losses = start.losses + (walk.value - value[members]) / 2
+        trials = start._replace(support=walk.support, losses=losses)
+        returns = _repeats(trials, known).sum(1)
+        trials = fittest(trials, tuning.PARENTS, known)
+        return descent.refit(trials, trials.support), returns
+    walk = exchange.walk(model, support, least, tuning.KICK_INEXACT, banned=banned)
+    trials = descent.refit(start, walk.support, model=model)
+    returns = members.new_zeros(problems)
+    while count > tuning.PARENTS:
+        # Successive halving: only the better half of the copies is worth further moves.
+        trials, count = descent.descend(trials, 1, tuning.KICK_TRIES)[0], -(-count // 2)
+        returns = _repeats(trials, known).sum(1) + returns
+        trials = fittest(trials, count, known)
+    best = known[:, :1].expand(-1, count).flatten()
+    trials = descent.descend(trials, tuning.KICK_DESCENT, tuning.KICK_TRIES, best)[0]
+    return trials, _repeats(trials, known).sum(1) + returns
+
+
+def _same(first: Tensor, second: Tensor) -> Tensor:
+    """Supports in another order or with duplicate columns are told by their losses."""
+    return (first - second).abs() <= tuning.SAME_LOSS * first.abs()
+
+
+def _repeats(trials: Batch, known: Tensor) -> Tensor:
+    """(P, count): which trials have one of their problem's `known` losses (P, k)."""
+    return _same(trials.losses.view(len(known), -1, 1), known[:, None]).any(2)
+
+
+def fittest(trials: Batch, count: int, known: Tensor) -> Batch:
+    """Each problem's best `count` trials. Repeats of each other or of `known` losses come last."""
+    losses, order = trials.losses.view(len(known), -1).sort(stable=True)
+    repeats = _repeats(trials, known).gather(1, order)
+    repeats[:, 1:] |= _same(losses[:, 1:], losses[:, :-1])
+    order = order.gather(1, repeats.argsort(stable=True)[:, :count])
+    firsts = torch.arange(0, len(trials.losses), losses.shape[1], device=order.device)
+    return trials.take((firsts[:, None] + order).view(-1))
+
+
+def survivors(parents: Batch, trials: Batch, problems: int, count: int) -> Batch:
+    """The next parents: each problem's best distinct fits among both, the best one first."""
+    pairs = zip(parents, trials, strict=True)
+    both = Batch(
+        *(
+            torch.cat([t.unflatten(0, (problems, -1)) for t in pair], 1).flatten(0, 1)
+            for pair in pairs
         )
-        return descent.contest(batch, (support[:, None], promising[:, None]))
-    trials = descent.refit(batch.take(members), walk.support)
-    trials, _ = descent.descend(trials, known=batch.losses[members])
-    trials = trials.best_of_each(copies)
-    return trials if far else descent.better(batch, trials)
+    )
+    return fittest(both, min(count, tuning.PARENTS), both.losses.new_empty(problems, 0))
+
+
+def _value_and_costs(model: Model, support: Tensor) -> tuple[Tensor, Tensor]:
+    prices = Prices(model, support)
+    return prices.tableau.value, prices.costs
 
 
 def _dropped(costs: Tensor, rng: np.random.Generator, far: bool) -> Tensor:
     """A mask of a few random slots. They are drawn by the rank of their cost and not by index, so
     that the order of the columns does not matter."""
     draws = torch.from_numpy(rng.random((len(costs), costs.shape[1] + 1), np.float32))
-    draws = draws.to(costs.device)
-    movable = costs < math.inf
+    draws, movable = draws.to(costs.device), costs < math.inf
     count = movable.sum(1, keepdim=True)
-    low, high = (
-        ((count + 1) // 2, count) if far else (1 + (count > 2), count.clamp_max(tuning.MAX_KICK))
-    )
+    low, high = 1 + (count > 2), count.clamp_max(tuning.MAX_KICK)
+    if far:
+        low, high = (count + 1) // 2, count
     sizes = low + (draws[:, -1:] * (high - low + 1)).long()
     keys = draws.gather(1, places_by(-costs)).masked_fill_(~movable, -1.0)
     return (places_by(keys) < sizes) & movable

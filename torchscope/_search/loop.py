@@ -43,6 +43,8 @@ class _Position(NamedTuple):
     batch: Batch
     #: Is it known to be a local minimum there?
     stuck: bool = False
+    #: (P,): the problems that found no move after the last screening.
+    settled: Tensor | None = None
 
 
 class Search:
@@ -69,7 +71,7 @@ class Search:
         tries = tuning.TRIES // 2 if settings.intermediate else tuning.TRIES
         self._limits = Limits(settings.max_swap, tries, expired)
         if settings != self._settings and self._position is not None:
-            self._position = self._position._replace(stuck=False)
+            self._position = self._position._replace(stuck=False, settled=None)
         self._settings = settings
         start = point if point is self._latest else self._settle(point)
         if not math.isfinite(start.loss):
@@ -92,6 +94,10 @@ class Search:
         else:
             fit = paper.splice(objective, budget, start, self._limits)
             advance = Advance(fit, 0.0 if fit is start else None)
+        if advance.fit is not point and expired():
+            # Left unpolished, so a later call settles it first.
+            self._latest = None
+            return advance._replace(final=False)
         if advance.fit is not point and math.isfinite(advance.fit.loss):
             advance = advance._replace(fit=objective.polish(advance.fit))
         self._latest = advance.fit
@@ -108,24 +114,46 @@ class Search:
         return fit
 
     def _move(self, start: Fit, cold: bool, misfit: bool, rounds: int) -> Advance:
+        settled = None if misfit else self._settled(start)
         if not (misfit and self._may_skip_screening(start)):
-            self._screening = screen(self.objective, self._budget, start)
+            self._screening = screen(self.objective, self._budget, start, settled)
         assert self._screening is not None
-        _, escape, first, stuck = self._enter(start, self._screening.coords)
+        _, escape, first, stuck, _ = self._enter(start, self._screening.coords)
         descent, batch = escape.descent, first
         if misfit:
-            batch, stuck = descent.resize(batch), False
+            batch, stuck = descent.resize(batch)
         # After a cold start, a screened working set is too stale to be worth a descent.
-        if not stuck and (not cold or self._screening.complete):
-            batch, stuck = descent.descend(escape.shortcut(batch))
+        if not cold or self._screening.complete:
+            shorter = escape.shortcut(batch)
+            if shorter is not batch or not stuck:
+                # A move by blocks is a descent of each, after which a screening is due.
+                moves = (
+                    1 if descent.by_blocks and not self._screening.complete else tuning.MAX_MOVES
+                )
+                batch, stuck = descent.descend(shorter, moves, settled=settled)
+        final = False
         effort = None
-        if batch is first:
-            escape, batch, effort = self._escape(start, escape, batch, rounds)
-            stuck = stuck and batch is first
+        # With no column outside the working set, there is nothing to screen before an escape.
+        if batch is first or (stuck and self._screening.complete and not (cold or misfit)):
+            reached = start if batch is first else descent.leave(batch)
+            escape, better, effort, final = self._escape(reached, escape, batch, rounds)
+            final &= self._screening.complete and self._settings.search == "swap"
+            batch, stuck = better, stuck and better is batch
         fit = start if batch is first else escape.descent.leave(batch)
-        self._position = _Position(fit, escape, batch, stuck)
-        final = misfit and not cold and self._may_skip_screening(fit)
-        return Advance(fit, effort, final and not self._screening.stale(start, fit))
+        several = len(first.losses) > 1 and not (misfit or self._screening.complete)
+        settled = batch.losses == first.losses if several and effort is None else None
+        self._position = _Position(fit, escape, batch, stuck, settled)
+        if misfit and not cold and stuck and self._may_skip_screening(fit):
+            final = not self._screening.stale(start, fit)
+        return Advance(fit, effort, final and fit is not start)
+
+    def _settled(self, fit: Fit) -> Tensor | None:
+        """The problems that need no other screening. Kicks would want candidates for them too."""
+        position = self._position
+        if position is None or position.fit is not fit or position.settled is None:
+            return None
+        kicks = self._settings.search == "thorough" or position.escape.kicks(position.batch)
+        return None if kicks or self._limits.expired() else position.settled
 
     def _without_models(self, fit: Fit) -> Fit:
         """For a rough loss, the paper's splices, which trust no model: its whole descent from where
@@ -162,12 +190,12 @@ class Search:
 
     def _escape(
         self, fit: Fit, escape: Escape, batch: Batch, rounds: int
-    ) -> tuple[Escape, Batch, float]:
-        """Look for a better local minimum. Also returns the share of all effort that it took."""
+    ) -> tuple[Escape, Batch, float, bool]:
+        """Look for a better local minimum. Also returns the effort, and whether more is in vain."""
         budget, settings, screening = self._budget, self._settings, self._screening
         assert screening is not None
         if budget.size in (0, budget.count) or not escape.descent.beatable(batch).any():
-            return escape, batch, 1.0
+            return escape, batch, 1.0, True
         thorough = settings.search == "thorough"
         if rounds == 0 and escape.can_eliminate(batch, screening.complete, thorough):
             wide = escape, batch
@@ -175,10 +203,8 @@ class Search:
                 everything = torch.arange(budget.layout.size, device=budget.layout.device)
                 wide = self._enter(fit, everything)[1:3]
             if (better := wide[0].eliminate(wide[1])) is not wide[1]:
-                batch = better
-                return wide[0], batch, 0.0
-        better, effort = escape.kick(batch, settings.seed, rounds, thorough and rounds > 0)
-        return escape, better, effort
+                return wide[0], better, 0.0, False
+        return escape, *escape.kick(batch, settings.seed, rounds, thorough and rounds > 0), True
 
 
 def finished(settings: Settings, stalled: int, effort: float) -> bool:

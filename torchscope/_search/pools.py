@@ -42,7 +42,7 @@ class Pools:
         self.padding = units.shape[1] - 1
         #: (P, U) masks: units that the budget counts, that exist at all, and that must stay.
         self.counted, self.present = units >= 0, ~padding
-        self.fixed = ~self.counted
+        self.fixed = self.barred = ~self.counted
         if budget.count:
             self.fixed = self.fixed | budget.kept[units]
         self._number_pools(units)

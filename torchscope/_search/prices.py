@@ -15,54 +15,57 @@ from .._support.devices import add_at
 from .._support.ragged import pick, rows_of
 from . import tuning
 from .groups import Cells, group_prices
-from .tableau import Model, Tableau
+from .model import Model
+from .tableau import Tableau
 
 
 class Prices:
-    """For supports (b, S) of the model's `members`. All prices are doubled, as in `Tableau`."""
+    """For supports (b, S). All prices are doubled, as in `Tableau`."""
 
-    def __init__(self, model: Model, members: Tensor, support: Tensor) -> None:
-        self._model, self._members, self._pools = model, members, model.pools
-        self.support, self.problems = support, model.problems[members]
-        self.tableau = Tableau(model, members, self._pools.active(self.problems, support))
+    def __init__(self, model: Model, support: Tensor, banned: Tensor | None = None) -> None:
+        self._model, self._pools, self.support, self._banned = model, model.pools, support, banned
+        self.tableau = Tableau(model, self._pools.active(model.problems, support))
 
     @functools.cached_property
     def closed(self) -> Tensor:
         """(b, U): the units that cannot enter."""
-        counted = rows_of(self._pools.counted, self.problems).expand(len(self.support), -1)
-        return counted.logical_not().scatter_(1, self.support, True)
+        barred = self._model.barred
+        closed = (
+            barred.expand(len(self.support), -1) if self._banned is None else barred | self._banned
+        )
+        return closed.scatter(1, self.support, True)
 
     @functools.cached_property
     def costs(self) -> Tensor:
         """(b, S): of emptying each slot; inf where that is not allowed."""
         if self._pools.aligned:
-            costs = _over_blocks(self.tableau.costs())
+            costs = over_blocks(self.tableau.costs())
         else:
             costs = self._summed(self._cells.leaving, self._cells.costs).gather(1, self.support)
-        fixed = pick(rows_of(self._pools.fixed, self.problems), self.support)
+        fixed = pick(self._model.fixed, self.support)
         return costs.nan_to_num_(0.0).masked_fill_(fixed, math.inf)
 
     @functools.cached_property
     def gains(self) -> Tensor:
         """(b, U): of adding each unit; -inf where that is not allowed."""
         if self._pools.aligned:
-            gains = _over_blocks(self.tableau.gains())
+            gains = over_blocks(self.tableau.gains())
         else:
             gains = self._summed(self._cells.entering, self._cells.gains)
         return gains.nan_to_num_(0.0).masked_fill_(self.closed, -math.inf)
 
-    def exchange_gains(self, banned: Tensor | None = None) -> Tensor | None:
+    def exchange_gains(self) -> Tensor | None:
         """(b, S, U): of adding each unit after emptying each slot; 0 where that is not allowed.
         None if it is not affordable."""
-        closed = self.closed if banned is None else self.closed | banned
+        closed = self.closed
         if self._model.hessians is None:
             return None
         gains: Tensor | None
         if self._pools.aligned:
-            gains = _over_blocks(self.tableau.exchange_gains(closed))
+            gains = over_blocks(self.tableau.exchange_gains(closed))
         else:
             gains = self._scattered_exchanges(closed)
-        if gains is not None and (pool := self._pools.pools_of(self.problems)) is not None:
+        if gains is not None and (pool := self._model.pool) is not None:
             gains *= pool.gather(1, self.support)[:, :, None] == pool[:, None]
         return gains
 
@@ -71,10 +74,10 @@ class Prices:
         """The prices within each block."""
         tableau, model = self.tableau, self._model
         assert self._pools.unit_at is not None
-        unit_at = rows_of(self._pools.unit_at, self.problems).expand_as(tableau.gradient)
+        unit_at = rows_of(self._pools.unit_at, model.problems).expand_as(tableau.gradient)
         single = self._pools.cell_width == 1
         if not single and model.hessians is not None:
-            cells = group_prices(model, self._members, tableau, self._pools.chosen(self.support))
+            cells = group_prices(model, tableau, self._pools.chosen(self.support))
             if cells is not None:
                 return cells
         exchanges = tableau.exchange_gains if single else None
@@ -105,5 +108,5 @@ class Prices:
         return gains.add_(self.gains[:, None]).masked_fill_(closed[:, None], 0.0)
 
 
-def _over_blocks(prices: Tensor) -> Tensor:
+def over_blocks(prices: Tensor) -> Tensor:
     return prices[:, 0] if prices.shape[1] == 1 else prices.sum(1)

@@ -59,6 +59,8 @@ class Subproblem(Protocol):
     tolerance: Tolerance
     #: Is the model the loss itself?
     exact: bool
+    #: May a refit start where the model predicts? Not if an overshoot can cost without limit.
+    jumps: bool
 
     def enter(self, fit: Fit) -> tuple[Tensor, Tensor]:
         """The fit as values (P, J, m) and losses (P,)."""
@@ -70,10 +72,15 @@ class Subproblem(Protocol):
         """The quadratic model around each member."""
 
     def refit(
-        self, problems: Tensor, active: Tensor, values: Tensor, beat: Tensor | None = None
+        self,
+        problems: Tensor,
+        active: Tensor,
+        values: Tensor,
+        beat: Tensor | None = None,
+        hessians: Tensor | None = None,
     ) -> Minima:
         """Minimise over `active` from `values`. A member that cannot get below its entry of `beat`
-        may be left unfinished."""
+        may be left unfinished. `hessians` (b, J, d, d) are a guess that a solver may use."""
 
     def by_block(self, values: Tensor) -> tuple[Subproblem, Tensor]:
         """Each block of the one member (1, J, m) as a problem of its own, with the others held
@@ -102,8 +109,9 @@ class Objective(Protocol):
     def gradient(self, fit: Fit) -> Tensor:
         """The gradient in all coordinates."""
 
-    def scores(self, fit: Fit) -> Tensor:
-        """For every coordinate, a rough and scale-free gain from making it live."""
+    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
+        """For every coordinate, a rough and scale-free gain from making it live. It may be -1 in
+        the problems that are `settled` (P,)."""
 
     def capacity(self, live: int) -> int:
         """How many coordinates beyond the live ones a working set should hold."""

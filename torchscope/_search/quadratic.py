@@ -8,7 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.ragged import listed
+from .._support.ragged import listed, marked
+
+#: From matrices (k,) and positions (k, q) to their rows (k, q, m).
+Compute = Callable[[Tensor, Tensor], Tensor]
 
 
 class Hessians:
@@ -17,11 +20,8 @@ class Hessians:
     Either all are known at once, or each is computed when it is first asked for.
     """
 
-    def __init__(
-        self, diagonals: Tensor, rows: Tensor | Callable[[Tensor, Tensor], Tensor]
-    ) -> None:
-        """`diagonals` is (count, blocks, m). `rows` is all of them, or a function from matrices
-        (k,) and positions (k, q) to their rows (k, q, m). Its own diagonal is overwritten."""
+    def __init__(self, diagonals: Tensor, rows: Tensor | Compute) -> None:
+        """`diagonals` is (count, blocks, m). They overwrite those of `rows`."""
         self.diagonals = diagonals
         count, blocks, self._size = diagonals.shape
         firsts = torch.arange(count * blocks, device=diagonals.device) * self._size
@@ -33,8 +33,8 @@ class Hessians:
         else:
             # Row 0 of the store is the zero row, and `_stored_at` is -1 where a row is unknown.
             self._store, self._used = diagonals.new_zeros(1, self._size), 1
-            self._stored_at = firsts.new_full((count * blocks, self._size), -1)
-            self._stored_at[:, -1].zero_()
+            self._stored_at = firsts.new_full((count * blocks * self._size,), -1)
+            self._stored_at[self._size - 1 :: self._size].zero_()
 
     @property
     def shared(self) -> bool:
@@ -45,32 +45,33 @@ class Hessians:
         """(b, blocks, q, m), for positions (b, blocks or 1, q)."""
         if self._firsts is not None:
             positions = positions + (self._firsts if self.shared else self._firsts[members])
+        places = wanted = positions.reshape(-1)
         if self._compute is not None:
-            self._complete(positions.reshape(-1))
-            positions = self._stored_at.view(-1)[positions]
-        return self._store.index_select(0, positions.reshape(-1)).view(*positions.shape, -1)
+            places = self._stored_at.index_select(0, wanted)
+            if len(missing := wanted[places < 0]):
+                self._complete(missing, self._compute)
+                places = self._stored_at.index_select(0, wanted)
+        return self._store.index_select(0, places).view(*positions.shape, -1)
 
-    def _complete(self, wanted: Tensor) -> None:
-        assert self._compute is not None
-        missing = torch.zeros_like(self._stored_at, dtype=torch.bool)
-        missing.view(-1).index_fill_(0, wanted, True).logical_and_(self._stored_at.view(-1) < 0)
-        counts = missing.sum(1)
-        most, needy = torch.stack([counts.max(), counts.count_nonzero()]).tolist()
-        if not most:
-            return
-        matrices = listed(counts > 0, len(counts), needy)
-        positions = listed(missing[matrices], self._size - 1, most)
-        rows = self._compute(matrices, positions).to(self._store.dtype)
-        own = self.diagonals.view(-1, self._size)[matrices[:, None], positions]
-        rows.scatter_(2, positions[..., None], own[..., None])
-        first, self._used = self._used, self._used + positions.numel()
+    def _complete(self, missing: Tensor, compute: Compute) -> None:
+        """Store the `missing` rows, numbered through all the matrices."""
+        if self._firsts is None:
+            matrices, positions = missing.new_zeros(1), missing.unique()[None]
+            numbers = positions.view(-1)
+        else:
+            mask = marked(missing, len(self._stored_at)).view(-1, self._size)
+            matrices = mask.any(1).nonzero()[:, 0]
+            positions = listed(mask[matrices], self._size - 1)
+            numbers = positions.add(matrices[:, None], alpha=self._size).view(-1)
+        rows = compute(matrices, positions).flatten(0, 1)
+        rows.scatter_(1, positions.reshape(-1, 1), self.diagonals.reshape(-1, 1)[numbers])
+        first, self._used = self._used, self._used + len(rows)
         if self._used > len(self._store):
             grown = self._store.new_empty(2 * self._used, self._size)
             grown[:first] = self._store[:first]
             self._store = grown
-        self._store[first : self._used] = rows.flatten(0, 1)
-        places = torch.arange(first, self._used, device=rows.device).view_as(positions)
-        self._stored_at[matrices[:, None], positions] = places
+        self._store[first : self._used] = rows
+        self._stored_at.index_copy_(0, numbers, torch.arange(first, self._used, device=rows.device))
 
 
 class Quadratic(NamedTuple):

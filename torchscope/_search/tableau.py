@@ -1,7 +1,6 @@
 """A batch of quadratic models, each minimised over a set of active positions.
 
-A model around w0 with gradient g0 and Hessian H is w'Hw / 2 - c'w up to a constant, where
-c = H w0 - g0. With A the active set and L L' = H[A, A], the tableau holds
+With c a model's linear term, A the active set and L L' = H[A, A], the tableau holds
 
     W = inv(L) H[A, :],   u = inv(L) c[A].
 
@@ -20,90 +19,27 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from .._solvers.common import Box, damped_cholesky, inverted, positive, robust_cholesky
-from .._support.devices import chunk_length
-from .._support.ragged import marked, pick, rows_of
+from .._solvers.common import (
+    Box,
+    cholesky_apply,
+    damped_cholesky,
+    inverted,
+)
+from .._support.ragged import marked, pick
 from . import tuning
-from .pools import Pools
-from .quadratic import Quadratic
-
-
-class Model:
-    """The quadratic models of b members, in the form that tableaus are built from."""
-
-    def __init__(
-        self, quadratic: Quadratic, pools: Pools, problems: Tensor, active: Tensor, values: Tensor
-    ) -> None:
-        self.pools, self.problems, self.rough = pools, problems, quadratic.rough
-        self.hessians, self.which = quadratic.hessians, quadratic.which
-        self.jitter, self._blocks = quadratic.jitter, values.shape[1]
-        diagonal, live = positive(quadratic.diagonal), marked(active, pools.positions)
-        self.box = None if pools.box is None else pools.box[problems]
-        if self.box is not None:
-            #: Live positions that a bound holds at zero. They keep their gradient.
-            self.held = live & (values == 0) & self.box.blocks_zero(-quadratic.gradient)
-            live = live & ~self.held
-        if self.hessians is None:
-            products = diagonal * values
-        else:
-            parts = [
-                self._product(members, active[members], values[members], quadratic)
-                for members in self.chunks(self.members, active.shape[-1])
-            ]
-            products, values = (torch.cat(part) for part in zip(*parts, strict=True))
-        # The jitter pulls towards the present values and not towards zero, so they stay optimal.
-        self.floor = diagonal * self.jitter
-        self.diagonal = diagonal + self.floor
-        self.linear = products.addcmul_(self.floor, values) - quadratic.gradient * ~live
-
-    @functools.cached_property
-    def members(self) -> Tensor:
-        return torch.arange(len(self.problems), device=self.problems.device)
-
-    def chunks(self, members: Tensor, depth: int) -> Iterator[Tensor]:
-        """Runs of `members` whose tableaus fit in the cache together."""
-        size = self._blocks * depth * self.pools.positions
-        yield from members.split(chunk_length(members, size, tuning.TABLEAU_ENTRIES))
-
-    def rows(self, members: Tensor, positions: Tensor) -> Tensor:
-        assert self.hessians is not None
-        return self.hessians.rows(self.which[members] if self._own else members, positions)
-
-    @property
-    def _own(self) -> bool:
-        return self.hessians is not None and not self.hessians.shared
-
-    def bounds(self, members: Tensor) -> Box | None:
-        return None if self.box is None else self.box[members]
-
-    def _product(
-        self, members: Tensor, active: Tensor, values: Tensor, quadratic: Quadratic
-    ) -> tuple[Tensor, Tensor]:
-        """H w0 and w0. Raises the jitter until the members' own supports can be factored."""
-        rows = self.rows(members, active)
-        factor, self.jitter = robust_cholesky(pick(rows, active[:, :, None]), self.jitter)
-        weights = pick(values, active)
-        if quadratic.shift_invariant:
-            # Dropping a column costs what it does under the shift that makes it cheapest.
-            stiffness = inverted(factor).square().sum(-2).reciprocal_().expand_as(weights)
-            weights -= (weights * stiffness).sum(1, True) / stiffness.sum(1, True)
-            values = values.scatter(2, active.expand_as(weights), weights)
-        return (weights[:, :, None] @ rows)[:, :, 0], values
+from .model import Model
 
 
 class Tableau:
     """Tensors are (b, J, ...), or (b, 1, ...) where the blocks share their Hessian."""
 
-    def __init__(self, model: Model, members: Tensor, active: Tensor) -> None:
-        self._model, self._members = model, members
-        self._linear = model.linear.index_select(0, members)
-        self.diagonal, self.floor = rows_of(model.diagonal, members), rows_of(model.floor, members)
-        self.box = model.bounds(members)
+    def __init__(self, model: Model, active: Tensor) -> None:
+        self._model, self._linear, self.box = model, model.linear, model.box
+        self.diagonal, self.floor = model.diagonal, model.floor
         if model.hessians is None:
             self._solve_diagonal(active)
         elif self.box is None:
@@ -112,7 +48,7 @@ class Tableau:
             self._solve_bounded(active, self.box)
 
     def _solve(self, active: Tensor) -> None:
-        rows = self._model.rows(self._members, active)
+        rows = self._model.rows(active)
         factor, failed = damped_cholesky(pick(rows, active[:, :, None]), self._model.jitter)
         self.active, self.inverse_factor = active, inverted(factor)
         self.whitened = self.inverse_factor @ rows
@@ -126,7 +62,8 @@ class Tableau:
     def _solve_bounded(self, active: Tensor, box: Box) -> None:
         """Hold at zero the active positions whose sign is forbidden, by block pivoting."""
         own = Box(*(pick(side, active) for side in box.sides))
-        held = pick(self._model.held.index_select(0, self._members), active)
+        assert self._model.held is not None
+        held = pick(self._model.held, active)
         for turn in range(tuning.BOUND_PIVOTS):
             self._solve(active.masked_fill(held, self._model.pools.positions - 1))
             flips = own.blocks_zero(self.weights())
@@ -194,3 +131,11 @@ class Tableau:
         )
         live = self.inverse_factor.square().sum(2) * pick(self.diagonal, self.active)
         return torch.cat([idle, live], 2).amax((1, 2))
+
+
+def minimisers(model: Model, active: Tensor) -> tuple[Tensor, Tensor]:
+    """Each model's minimiser (b, J, m) over its active positions, bounds aside, and its Hessian."""
+    hessians = pick(model.rows(active), active[:, :, None])
+    factor, _ = damped_cholesky(hessians, model.jitter)
+    weights = cholesky_apply(factor, pick(model.linear, active)).nan_to_num_(0.0, 0.0, 0.0)
+    return torch.zeros_like(model.linear).scatter_(2, active.expand_as(weights), weights), hessians

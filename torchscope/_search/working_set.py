@@ -33,7 +33,7 @@ class Screening(NamedTuple):
         )
 
 
-def screen(objective: Objective, budget: Budget, fit: Fit) -> Screening:
+def screen(objective: Objective, budget: Budget, fit: Fit, settled: Tensor | None) -> Screening:
     """The fit's support, and the best-scoring other units of each pool."""
     layout = budget.layout
     capacity = objective.capacity(len(budget.free) + round(budget.size * budget.width))
@@ -44,5 +44,5 @@ def screen(objective: Objective, budget: Budget, fit: Fit) -> Screening:
         return Screening(torch.arange(layout.size, device=layout.device), True, 0, fit.loss)
     units = budget.units(fit.coords)
     counts = wanted + budget.room(units).clamp_min(0)
-    others = budget.leading(budget.totals(objective.scores(fit)), counts, without=units)
+    others = budget.leading(budget.totals(objective.scores(fit, settled)), counts, without=units)
     return Screening(budget.coords(torch.cat([units, others])), False, len(units), fit.loss)

@@ -54,7 +54,7 @@ class Box:
     low: Tensor
     high: Tensor
 
-    def __getitem__(self, index: Tensor) -> Box:
+    def __getitem__(self, index: Tensor | slice) -> Box:
         return Box(self.low[index], self.high[index])
 
     @property

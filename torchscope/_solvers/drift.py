@@ -1,4 +1,4 @@
-"""Whether a closure's loss has no minimiser on a support, as with separable classes."""
+"""Whether a loss of unknown form has no minimiser on a support, as with separable classes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._solvers.common import Box, Tolerance
+from .common import Box, Tolerance
 
 # How far and how finely a line is followed, in multiples of its first stretch.
 _AHEAD, _BEHIND, _RESOLUTION = 2.0, 0.9, 1e-5
