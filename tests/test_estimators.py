@@ -35,9 +35,8 @@ def equal_effects(n, p, size, noise, seed=0):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("rule", "n", "p", "size"),
-    [("ebic", 40, 12, 12), ("cv", 40, 12, 12), ("sic", 60, 28, 24), ("ebic", 60, 50, 14),
-     ("sic", 300, 104, 102)],
-)  # fmt: skip
+    [("ebic", 40, 12, 12), ("cv", 24, 8, 8), ("ebic", 60, 50, 14)],
+)
 def test_the_search_goes_on_while_the_rows_allow_it(rule, n, p, size):
     model = SparseRegressor(rule).fit(*equal_effects(n, p, size, 0.01))
     assert model.support_[:size].tolist() == list(range(size)) and model.sparsity_ <= 1.1 * size

@@ -61,7 +61,9 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("model", [SparseRegressor, SparseClassifier])
 def test_frequency_weights_pass_the_check_of_repeated_rows(model):
-    check_sample_weight_equivalence_on_dense_data(model.__name__, model(frequency_weights=True))
+    # The check has so few distinct rows that larger supports all fit them exactly, and tie.
+    estimator = model(frequency_weights=True, max_sparsity=4)
+    check_sample_weight_equivalence_on_dense_data(model.__name__, estimator)
 
 
 @pytest.mark.parametrize("sparsity", [3, "ebic", "bic"])
