@@ -139,7 +139,7 @@ SCENARIOS = {
     "empty closure": lambda group: summed(group, "head", "logistic", 0),
     "empty closure, any loss": lambda group: summed(group, "head", "huber", 300),
     "empty opaque closure": lambda group: summed(group, "opaque", "squared", 0),
-    "one shard worth narrowing": lambda group: summed(group, "narrowed", "squared", 2, 1800),
+    "one shard worth narrowing": lambda group: summed(group, "narrowed", "squared", 0, 1800),
 }
 
 

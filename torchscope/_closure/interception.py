@@ -175,15 +175,16 @@ def _extend(rows: Tensor, more: Tensor) -> Tensor | None:
 
 
 class Visitor(Interceptor):
-    """Changes nothing. Shows each product to `visit` while its input is still valid."""
+    """Changes nothing. Shows `visit` each product that has rows, while they are still valid."""
 
     def __init__(self, weights: list[Tensor], visit: Callable[[Product], object]) -> None:
         super().__init__(weights)
         self._visit = visit
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
-        with torch.no_grad(), torch.autocast(product.weight.device.type, enabled=False):
-            self._visit(product)
+        if product.count:
+            with torch.no_grad(), torch.autocast(product.weight.device.type, enabled=False):
+                self._visit(product)
         return ordinary()
 
 

@@ -87,6 +87,7 @@ def _design(caller: Caller, seen: Observer, first: Product) -> Design:
     elif not in_view or features is None:
         parts: list[Tensor] = []
         caller.local(Visitor([first.weight], lambda it: parts.append(it.rows().clone())))
+        parts = parts or [first.rows()]
         sparse = agree(all(part.layout != torch.strided for part in parts))
         features = torch.cat(
             [part.to_sparse_coo() if sparse else part.to_dense() for part in parts]
