@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
 from .._solvers.common import Box, cholesky_apply, inverted, jitter_for, positive, robust_cholesky
 from .._solvers.lbfgs import Precondition
-from .._support.devices import add_at, chunk_length
+from .._support.devices import chunk_length, widest_dtype
+from .._support.ragged import marked
 from .columns import gram_rows, products, take, weighted_grams
 from .terms import Terms
 
@@ -204,12 +207,16 @@ class Restricted:
 
         Softmax cannot see that mean, so only a ridge acts on it, and it is zero at the optimum.
         """
-        members, holders, depth = self._slots.shape
-        table = points.view(members, -1, depth)
+        _, holders, depth = self._slots.shape
         if holders == 1:
-            return (table - table.mean(1, keepdim=True)).view_as(points)
-        size = len(self._block)
-        firsts = torch.arange(members, device=points.device)[:, None, None] * size
-        cells, sums = (self._slots + firsts).view(-1), points.new_zeros(members * size, 2)
-        add_at(sums, cells, torch.stack([points.view(-1), torch.ones_like(points.view(-1))], 1))
-        return points - (sums[:, 0] * (sums[:, 1] == holders) / holders)[cells].view_as(points)
+            table = points.view(-1, depth)
+            return (table - table.mean(0)).view_as(points)
+        common = self._common.to(points.dtype)
+        return torch.addmv(points, common.T, common @ points, alpha=-1 / holders)
+
+    @functools.cached_property
+    def _common(self) -> Tensor:
+        """For a single member, a row for each column that all classes hold: where they hold it."""
+        slots = self._slots[0]
+        columns = marked(slots, len(self._block))[:, :-1].all(0).nonzero()
+        return (slots.reshape(-1) == columns).to(widest_dtype(slots.device))
