@@ -133,6 +133,13 @@ class Budget:
             units = units.unique()
         return units[units >= 0]
 
+    def support(self, live: Tensor) -> Tensor:
+        """As `units`, for a fit's coordinates. They hold every free one, which can save a read."""
+        if self._run is None:
+            return self.units(live)
+        before, after = self._run.start, self.layout.size - self._run.stop
+        return live[before : len(live) - after] - before
+
     def totals(self, scores: Tensor) -> Tensor:
         """Sum a score for each coordinate into one for each unit. It may be a view of `scores`."""
         if self._run is not None:

@@ -37,6 +37,8 @@ _SHORTLIST, _DOUBTFUL = 32, 1 / 16
 _OVERRATED = 0.25
 # Rows are hashed at this resolution, far above their rounding, by Park and Miller's numbers.
 _RESOLUTION, _MODULUS, _MULTIPLIER = 1 << 16, 2**31 - 1, 48271
+# A pass over fewer entries costs less than the calls that draw and check a sample.
+_CHEAP_PASS = 1 << 22
 # Entries of the products that are summed over the ranks at a time.
 _PRODUCTS = 1 << 24
 
@@ -59,7 +61,8 @@ class Screen:
         size = _LEAST_ROWS
         while size < _ROWS_EACH * slots.shape[1]:
             size *= 2
-        if isinstance(self._design, DenseDesign) and self._rows >= _SAVING * size:
+        dear = self._rows > chunk_length(block, self._design.width, _CHEAP_PASS)
+        if isinstance(self._design, DenseDesign) and dear and self._rows >= _SAVING * size:
             found = self._from_sample(self._design, size, block, slots, traits, gains)
             if found is not None:
                 return found

@@ -199,7 +199,7 @@ class Stepper:
         self._fit = fit = advance.fit
         units = state.units
         if fit.coords is not start.coords and not torch.equal(fit.coords, start.coords):
-            units = self.budget.units(fit.coords)
+            units = self.budget.support(fit.coords)
         elif fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss):
             return Proposal(objective, advance, None)
         point = source.write(fit)

@@ -58,14 +58,19 @@ def kicked(
     walk = exchange.walk(model, support, least, tuning.KICK_INEXACT, banned=banned)
     trials = descent.refit(start, walk.support, model=model)
     returns = members.new_zeros(problems)
-    while count > tuning.PARENTS:
+    while True:
         # Successive halving: only the better half of the copies is worth further moves.
-        trials, count = descent.descend(trials, 1, tuning.KICK_TRIES)[0], -(-count // 2)
-        returns = _repeats(trials, known).sum(1) + returns
-        trials = fittest(trials, count, known)
-    best = known[:, :1].expand(-1, count).flatten()
-    trials = descent.descend(trials, tuning.KICK_DESCENT, tuning.KICK_TRIES, best)[0]
-    return trials, _repeats(trials, known).sum(1) + returns
+        last, settled = count <= tuning.PARENTS, _repeats(trials, known).view(-1)
+        moves, best = tuning.KICK_DESCENT if last else 1, known[:, :1].expand(-1, count).flatten()
+        trials = descent.descend(trials, moves, tuning.KICK_TRIES, best, settled)[0]
+        repeats = _repeats(trials, known).sum(1)
+        if last:
+            return trials, returns + repeats
+        kept = -(-count // 2)
+        trials, returns = fittest(trials, kept, known), returns + repeats.clamp_max(count - kept)
+        count = kept
+        if not far and returns.min() >= tuning.QUICK_RETURNS:
+            return trials, returns
 
 
 def _same(first: Tensor, second: Tensor) -> Tensor:

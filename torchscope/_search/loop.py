@@ -76,7 +76,7 @@ class Search:
         start = point if point is self._latest else self._settle(point)
         if not math.isfinite(start.loss):
             return Advance(point, 1.0)
-        misfit = budget.misfits(budget.units(start.coords))
+        misfit = budget.misfits(budget.support(start.coords))
         if cold or misfit:
             self._origin = None if settings.intermediate else start
         if cold and not misfit:
