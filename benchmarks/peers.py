@@ -5,6 +5,7 @@ import io
 import warnings
 
 import numpy as np
+import torch
 
 
 def _standardised(problem):
@@ -21,7 +22,9 @@ def abess(problem, **options):
     ridge = {"alpha": [len(problem.y) * problem.l2 / 2]} if problem.l2 else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fitted = model(support_size=[problem.sparsity], **ridge, **options)
+        fitted = model(
+            support_size=[problem.sparsity], thread=torch.get_num_threads(), **ridge, **options
+        )
         fitted.fit(problem.X.numpy(), problem.y.numpy())
     return fitted.coef_, float(np.ravel(fitted.intercept_)[0])
 
@@ -64,6 +67,25 @@ def omp(problem, standardise=False):
     model = OrthogonalMatchingPursuit(n_nonzero_coefs=problem.sparsity, precompute=False)
     model.fit(X, problem.y.numpy())
     return model.coef_, model.intercept_
+
+
+def l0learn(problem):
+    """L0Learn's path, which has no threads of its own, at its largest size within the budget."""
+    import fastsparsegams
+
+    y = problem.y.numpy().astype(float)
+    options = {"loss": "SquaredError", "penalty": "L0"}
+    if problem.loss == "logistic":
+        # Its ridge is on the summed loss and on columns of length 1.
+        ridge = problem.l2 / 2
+        options = {"loss": "Logistic", "penalty": "L0L2", "gamma_min": ridge, "gamma_max": ridge}
+        options, y = options | {"num_gamma": 1}, 2 * y - 1
+    X = problem.X.numpy().astype(float, copy=False)
+    fitted = fastsparsegams.fit(X, y, max_support_size=problem.sparsity, **options)
+    path = fitted.coeffs[0].toarray().T
+    return largest(
+        max(path, key=lambda w: min(np.count_nonzero(w), problem.sparsity)), problem.sparsity
+    ), 0.0
 
 
 def okridge_beam(problem):

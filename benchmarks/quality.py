@@ -2,14 +2,13 @@
 
 import contextlib
 import dataclasses
-import math
 from unittest import mock
 
 import numpy as np
 import peers
 from common import Problem, fit, header, parser, real_cases, row, standardised, timed, warm_up
 
-from torchscope._search import forward, loop, walk
+from torchscope._search import tuning
 
 PEERS = {
     "abess": peers.abess,
@@ -20,22 +19,19 @@ PEERS = {
 SQUARED_ONLY = {"OMP", "OKRidge's beam"}
 # The closure, the search, and the constants that switch one move off.
 OURS = {
-    "default, HeadLoss": ("head", "swap", []),
-    "default, plain closure": ("plain", "swap", []),
-    "default, opaque closure": ("opaque", "swap", []),
-    "thorough": ("head", "thorough", []),
-    "paper": ("head", "paper", []),
+    "default, HeadLoss": ("head", "swap", {}),
+    "default, plain closure": ("plain", "swap", {}),
+    "default, opaque closure": ("opaque", "swap", {}),
+    "thorough": ("head", "thorough", {}),
+    "paper": ("head", "paper", {}),
 }
-NO_KICKS = [(loop, "_QUICK_EFFORT", 0)]
-AT_ONCE = [(forward, "_SHARE", 1), (forward, "_NEAR", 0), (forward, "_CLASH", math.inf)]
+NO_KICKS, NO_ELIMINATION = {"DEAREST_KICK": 0}, {"ELIMINATION_WORK": 0, "DENSE_SHARE": 1}
 ABLATIONS = {
-    "default": ("head", "swap", []),
-    "default without kicks": ("head", "swap", NO_KICKS),
-    "default without kicks or forward selection": ("head", "swap", NO_KICKS + AT_ONCE),
-    "thorough": ("head", "thorough", []),
-    "thorough without random entries": ("head", "thorough", [(walk, "_WILD", 0)]),
-    "thorough without far restarts": ("head", "thorough", [(loop, "_RESTART_PERIOD", 1)]),
-    "thorough with kicks of two units": ("head", "thorough", [(loop, "_MAX_KICK", 2)]),
+    "default": ("head", "swap", {}),
+    "without kicks": ("head", "swap", NO_KICKS),
+    "kicks from the best fit alone": ("head", "swap", {"PARENTS": 1}),
+    "without elimination": ("head", "swap", NO_ELIMINATION),
+    "without either": ("head", "swap", NO_KICKS | NO_ELIMINATION),
 }
 
 
@@ -67,8 +63,8 @@ def run_ours(problem, device, kind, search, patches):
     if kind == "opaque" or search == "paper":
         problem = dataclasses.replace(problem, X=standardised(problem.X))
     with contextlib.ExitStack() as stack:
-        for patch in patches:
-            stack.enter_context(mock.patch.object(*patch))
+        for name, value in patches.items():
+            stack.enter_context(mock.patch.object(tuning, name, value))
         seconds, weights = timed(fit, problem.to(device), kind, search=search)
     return problem.objective(*weights), seconds
 
