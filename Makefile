@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench-setup clean
+.PHONY: demo test gpu bench-setup clean
 
 demo: $(VENV)/sklearn.installed
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,12 @@ test: $(VENV)/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests that take a device, then time and memory up to a million columns (X takes 8 GB).
+DEVICE ?= cuda
+gpu: $(VENV)/dev.installed
+	$(BIN)/pytest -q -k "$(DEVICE)"
+	cd benchmarks && $(abspath $(BIN))/python scaling.py --only p --device $(DEVICE)
 
 # okridge's own requirements would downgrade NumPy, and its build needs them installed.
 bench-setup: $(VENV)/bench.installed

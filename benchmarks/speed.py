@@ -69,9 +69,7 @@ def report(results):
         runs = [run for each in results.values() for run in each if peer in run]
         if gaps := [run["HeadLoss"][1] / run[peer][1] - 1 for run in runs]:
             worse = sum(gap > 1e-6 for gap in gaps)
-            print(
-                f"HeadLoss ends above {peer} in {worse} of {len(gaps)} runs ({max(gaps):+.2%} at most)"
-            )
+            print(f"above {peer} in {worse} of {len(gaps)} runs (at most {max(gaps):+.2%})")
 
 
 def main():

@@ -12,20 +12,33 @@ from common import header, row, synthetic
 
 from torchscope import HeadLoss, SpliceOptimizer
 
-SHAPES = [(4000, 10_000, 20), (40_000, 10_000, 20), (4000, 100_000, 20), (4000, 10_000, 100)]
+# n, p, s and the number of outputs.
+SHAPES = [
+    (4000, 10_000, 20, 1),
+    (40_000, 10_000, 20, 1),
+    (4000, 100_000, 20, 1),
+    (4000, 10_000, 100, 1),
+    (4000, 2000, 5, 10),
+    (4000, 2000, 5, 100),
+]
 
 
 def measure(rank, shape, kind):
-    problem, _ = synthetic(*shape, "logistic", dtype=torch.float32)
-    X, y = problem.X.chunk(2)[rank], problem.y.chunk(2)[rank]
-    head = torch.nn.Linear(shape[1], 1)
-    optimizer = SpliceOptimizer(head, shape[2], process_group=dist.group.WORLD)
+    problem, _ = synthetic(*shape[:3], "logistic", dtype=torch.float32)
+    y = problem.y[:, None]
+    if shape[3] > 1:
+        noise = torch.randn(shape[0], shape[3], generator=torch.Generator().manual_seed(0))
+        columns = problem.X[:, : 15 * shape[3] : 3].view(shape[0], shape[3], -1)
+        y = (columns.sum(2) + noise > 0).float()
+    X, y, l2 = problem.X.chunk(2)[rank], y.chunk(2)[rank], problem.l2 / shape[3]
+    head = torch.nn.Linear(shape[1], shape[3])
+    optimizer = SpliceOptimizer(head, shape[2], per="row", process_group=dist.group.WORLD)
 
     def plain():
-        loss = F.binary_cross_entropy_with_logits(head(X)[:, 0], y)
-        return loss + problem.l2 / 2 * head.weight.square().sum()
+        loss = F.binary_cross_entropy_with_logits(head(X), y)
+        return loss + l2 / 2 * head.weight.square().sum()
 
-    closure = HeadLoss(head, X, y, "logistic", l2=problem.l2) if kind == "HeadLoss" else plain
+    closure = HeadLoss(head, X, y, "logistic", l2=l2) if kind == "HeadLoss" else plain
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
         steps = optimizer.solve(closure, progress=False).steps
     sizes = [call.args[0].nbytes for call in spy.call_args_list]
@@ -36,12 +49,18 @@ def work(rank, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
     if rank == 0:
-        header("n x p, s (float32, logistic)", "through", "steps", "MB a step", "messages a step")
+        header(
+            "n x p, s, outputs (float32, logistic)",
+            "through",
+            "steps",
+            "MB a step",
+            "messages a step",
+        )
     for shape in SHAPES:
         for kind in ("HeadLoss", "plain closure"):
             cells = measure(rank, shape, kind)
             if rank == 0:
-                row("{} x {}, {}".format(*shape), kind, *cells)
+                row("{} x {}, {}, {}".format(*shape), kind, *cells)
     dist.destroy_process_group()
 
 

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.regression.quantile_regression import QuantReg
 from support import best_subset, least_squares, numpy
@@ -121,6 +121,23 @@ def test_large_p():
     assert ran.result.support.tolist() == sorted(ran.truth.tolist())
     least, _ = least_squares(numpy(ran.X[:, ran.truth]), numpy(ran.y), range(20))
     assert ran.result.loss == pytest.approx(least, 1e-5)
+
+
+def test_many_probes():
+    ran = run("many_probes")
+    assert ran.head.weight.count_nonzero(1).tolist() == [6] * 10 and ran.accuracies.min() > 0.9
+    for weight, labels in zip(ran.head.weight, ran.Y.T, strict=True):
+        assert_refit(SimpleNamespace(weight=weight[None]), ran.X, labels, 1e-3)
+
+
+def test_prune_layer():
+    ran = run("prune_layer")
+    assert ran.layer.weight.view(-1, 4).count_nonzero(1).max() == 2
+    X, targets = numpy(ran.sample), numpy(ran.dense(ran.sample))
+    for weight, target in zip(numpy(ran.layer.weight), targets.T, strict=True):
+        peer = Ridge(1e-5 * targets.size / 2).fit(X[:, weight != 0], target)
+        assert weight[weight != 0] == pytest.approx(peer.coef_, abs=1e-3)
+    assert ran.error < ran.magnitude_error / 10
 
 
 def test_multi_class(capsys):
