@@ -10,22 +10,26 @@ import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._solvers.common import Box
+from .._solvers.section import Section
 from .._support.devices import add_at
 from .._support.ragged import places_by
 from .layout import Layout
 from .options import Group, budgeted, digest
+from .totals import Total
 from .units import GroupUnits, group_units
 
 
 class _Part(NamedTuple):
-    """A budgeted group: its index, its units, and the first one's common number."""
+    """A budgeted group: its index, its units, the first one's common number, and its total."""
 
     group: int
     units: GroupUnits
     first_unit: int
+    total: Total | None
 
 
 class Budget:
@@ -47,7 +51,11 @@ class Budget:
                 torch.add(part, self.count, out=self.unit_of[layout.span(param)])
                 self._bound(param, group["bounds"])
             self.params += params
-            self._parts.append(_Part(index, units, self.count))
+            total = None
+            if group.get("total") is not None:
+                total = Total(group, units, unit_of.bincount(), layout.dtype)
+                self._constrain(params, group["total"])
+            self._parts.append(_Part(index, units, self.count, total))
             pools.append(units.pool_of + first_pool if first_pool else units.pool_of)
             kept.append(units.kept + self.count)
             self.count += len(units.pool_of)
@@ -73,9 +81,11 @@ class Budget:
         )
 
     def _set_quotas(self, groups: list[Group]) -> None:
-        for index, units, _ in self._parts:
+        for index, units, _, total in self._parts:
             units.require_room("keep", groups[index])
-        quotas = [units.quotas(groups[index]) for index, units, _ in self._parts]
+            if total is not None:
+                total.require_reach(groups[index])
+        quotas = [part.units.quotas(groups[part.group]) for part in self._parts]
         self._groups, self.quota = groups, torch.cat([self.pool_of[:0], *quotas])
         asked = [groups[part.group]["sparsity"] for part in self._parts]
         self.sparsity = sum(sum(each) if isinstance(each, list) else each for each in asked)
@@ -90,7 +100,7 @@ class Budget:
         return True
 
     def require_room(self, name: str) -> None:
-        for index, units, _ in self._parts:
+        for index, units, *_ in self._parts:
             units.require_room(name, self._groups[index])
 
     def named(self, units: Tensor) -> Tensor:
@@ -98,7 +108,7 @@ class Budget:
         if all(part.units.labels is None for part in self._parts):
             return units
         names, first = [], 0
-        for _, part, _ in self._parts:
+        for _, part, *_ in self._parts:
             own = part.labels
             own = torch.arange(len(part.pool_of), device=units.device) if own is None else own
             names.append(own + first)
@@ -108,11 +118,43 @@ class Budget:
     def _bound(self, param: Tensor, bounds: tuple[float | None, float | None] | None) -> None:
         if bounds is None:
             return
-        if self.box is None:
-            self.box = Box(self.layout.zeros() - math.inf, self.layout.zeros() + math.inf)
-        for side, end in zip((self.box.low, self.box.high), bounds, strict=True):
+        self.box = self.box or self._unbounded()
+        for side, end in zip(self.box.sides, bounds, strict=True):
             if end is not None:
                 side[self.layout.span(param)] = end
+
+    def _unbounded(self) -> Box:
+        return Box(self.layout.zeros() - math.inf, self.layout.zeros() + math.inf)
+
+    def _constrain(self, params: list[Tensor], total: float) -> None:
+        low, high = (self.box or self._unbounded()).sides
+        last = self.section or Section(low, high, torch.zeros_like(self.unit_of), low[:0])
+        for param in params:
+            last.sum_of[self.layout.span(param)] = len(last.totals) + 1
+        self.box = Section(low, high, last.sum_of, F.pad(last.totals, (0, 1), value=total))
+
+    @property
+    def section(self) -> Section | None:
+        """The box, if some group has a total."""
+        return self.box if isinstance(self.box, Section) else None
+
+    def reaching(self, units: Tensor) -> Tensor:
+        """The sorted `units`, with others added or put in their place if a total needs that."""
+        if self.section is None:
+            return units
+        chosen = self.mask(units)
+        for index, own, first, total in self._parts:
+            if total is not None:
+                span = slice(first, first + len(own.pool_of))
+                chosen[span] = total.completed(self._groups[index], chosen[span])
+        return chosen.nonzero()[:, 0]
+
+    def reduced(self, gradient: Tensor, coords: Tensor, values: Tensor) -> Tensor:
+        """The gradient at a fit less the totals' multipliers: what a weight's growth gains, once
+        the live ones have paid for it."""
+        if (section := self.section) is None or not len(coords):
+            return gradient
+        return gradient - section.spread(section[coords].multipliers(values, gradient[coords]))
 
     def mask(self, units: Tensor) -> Tensor:
         return torch.zeros_like(self.pool_of, dtype=torch.bool).index_fill_(0, units, True)
@@ -185,7 +227,7 @@ class Budget:
         """The support that the groups' `start` asks for, and the weights to begin with."""
         chosen, trained = self.kept.clone(), torch.zeros_like(self.kept)
         self.require_room("start")
-        for index, units, first in self._parts:
+        for index, units, first, _ in self._parts:
             if units.start is not None:
                 chosen[units.start + first] = True
             elif self._groups[index]["start"] == "weights":

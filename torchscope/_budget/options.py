@@ -20,7 +20,7 @@ _OPTIONS = (
     "sparsity", "search", "max_swap", "start", "unit", "per", "keep", "bounds", "seed", "free",
 )  # fmt: skip
 #: A group has these keys only if they were given, so that older checkpoints and checksums hold.
-OPTIONAL = ("steps_per_epoch",)
+OPTIONAL = ("steps_per_epoch", "total")
 
 
 def check_sparsity(value: Any, name: str = "sparsity") -> int:
@@ -58,7 +58,30 @@ def normalised(group: Group) -> Group:
         plain["steps_per_epoch"] = checks.count(
             "steps_per_epoch", plain["steps_per_epoch"], 1, hint
         )
+    if plain.get("total") is not None:
+        plain["total"] = _total(plain["total"])
+        if "total" in OPTIONAL:
+            raise NotImplementedError("total is not available yet.")
+        if plain.get("steps_per_epoch") is not None:
+            raise ValueError(
+                f"total={plain['total']!r} does not work with steps_per_epoch; leave that out, and "
+                "give each step all rows, for example with HeadLoss.from_loader."
+            )
     return plain
+
+
+def _total(value: Any) -> float:
+    number = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, numbers.Real)
+        or not math.isfinite(number)
+    ):
+        raise ValueError(
+            f"total={value!r} must be a finite number, or None; for several sums, give each its "
+            "own param group."
+        )
+    return float(number)
 
 
 def _sparsity(value: Any) -> int | list[int]:

@@ -69,6 +69,12 @@ class HeadObjective:
         self.self_contained = not isinstance(loss, Differentiated)
         zero = weights.new_zeros(1, outputs, design.rows)
         null = float(ranks.sum(self._whole.derivatives(zero)[0]))
+        if budget.section is not None:
+            # A variance is zero at zero, which would leave the tolerance without a scale.
+            even = view.split(budget.section.project(budget.layout.zeros()))[0]
+            product = design.outputs(even.to(design.dtype)).to(problem.dtype)[None]
+            other = float(ranks.sum(self._whole.derivatives(product)[0]))
+            null = max(null, other, key=abs) if math.isfinite(other) else null
         self.null_loss = null + problem.constant
         separable = loss.saturates and loss.non_negative and not problem.l2
         floor = _SEPARATED * null + problem.constant if separable else -math.inf
@@ -132,7 +138,7 @@ class HeadObjective:
                 design.require_finite()
             fit.gradient = self._ranks.sum(self._view.join(weight, at.slopes.sum(1)))
             fit.gradient.index_add_(0, fit.coords, at.ridge * fit.values)
-        return fit.gradient
+        return self._budget.reduced(fit.gradient, fit.coords, fit.values)
 
     def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
         at, view = self._at(fit), self._view
@@ -151,9 +157,12 @@ class HeadObjective:
         squares, totals = weight[outputs], totals[outputs]
         slots = slots[outputs] if len(slots) > 1 else slots
 
+        # A constant column is of no use, except to take up a share of a total.
+        dead = math.inf if self._budget.section is None else torch.finfo(torch.float32).tiny
+
         def gains(variances: Tensor, columns: Tensor | slice) -> Tensor:
             curvature = totals[:, None].to(variances.dtype) * variances
-            return squares[:, columns] / curvature.masked_fill_(curvature == 0, math.inf).add_(
+            return squares[:, columns] / curvature.masked_fill_(curvature == 0, dead).add_(
                 self._problem.l2
             )
 

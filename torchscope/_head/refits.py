@@ -37,7 +37,7 @@ def by_newton(
     jitter = jitter_for(terms.loss.weights.dtype)
     if not terms.softmax:
         return newton.minimize(restricted, points, box, tolerance, jitter, beat)
-    box = box and Box(*(side.flatten(1)[:, None] for side in box.sides))
+    box = box and box.map(lambda table: table.flatten(1)[:, None])
     jitter = max(jitter, _SOFTMAX_JITTER)
     found = newton.minimize(restricted, points.flatten(1)[:, None], box, tolerance, jitter, beat)
     return found._replace(points=found.points.view_as(points))
@@ -54,7 +54,7 @@ def by_lbfgs(
 ) -> Minima:
     """For a single member."""
     point, balance = points.view(-1), terms.softmax and box is None
-    box = box and Box(*(side.reshape(-1) for side in box.sides))
+    box = box and box.map(torch.flatten)
     rival = None if beat is None else float(beat)
     if balance:
         point = restricted.balanced(point)

@@ -158,7 +158,7 @@ class HeadSubproblem:
         return torch.arange(len(values), device=values.device), active, self._centred(values, 1)
 
     def _bounds(self, problems: Tensor, active: Tensor) -> Box | None:
-        return self._box and self._box[pick(rows_of(self.coords, problems), active)]
+        return self._box and self._box.at(pick(rows_of(self.coords, problems), active))
 
     def polished(self, fit: Fit) -> Fit:
         """By L-BFGS, to a tighter tolerance."""
@@ -181,7 +181,7 @@ class HeadSubproblem:
         def loss_at(point: Tensor) -> float:
             return float(restricted.losses(point.view_as(points)))
 
-        walls = box and Box(*(side.view(-1) for side in box.sides))
+        walls = box and box.map(torch.flatten)
         return drifts(loss_at, refit, points.view(-1), walls, self._finest)
 
     def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:

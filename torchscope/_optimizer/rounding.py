@@ -56,6 +56,11 @@ class RoundingGuard:
         source, budget, problem = self._source, self._budget, self._source.problem
         if problem is None or proposal.state is None or not self._harm(proposal):
             return None
+        if budget.section is not None:
+            # The other weights may be unable to reach the total, so none is barred.
+            if self._harm(proposal) > _GRAVE:
+                self._warn(problem, self._culprits(proposal.state), left_out=False)
+            return None
         best = latest = proposal
         barred, least = budget.free[:0], proposal.state.reading.loss
         for _ in range(_MAX_ROUNDS):
@@ -91,6 +96,7 @@ class RoundingGuard:
         if gradient is None:
             gradient = self._source.read().gradient
         assert gradient is not None
+        gradient = self._budget.reduced(gradient, coords, values)
         blame = (values * gradient[coords]).abs().nan_to_num() * (self._budget.unit_of[coords] >= 0)
         return coords[blame > _ACCOMPLICES * blame.max()]
 

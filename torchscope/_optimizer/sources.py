@@ -11,6 +11,7 @@ from .._budget.budget import Budget
 from .._budget.layout import Layout
 from .._closure.calls import Caller, Closure
 from .._closure.objective import ClosureObjective
+from .._head.design import HeldDesign
 from .._head.objective import HeadObjective
 from .._head.problem import HeadProblem
 from .._search.loop import Search
@@ -83,7 +84,7 @@ class Source(abc.ABC):
         caller = self.caller
         caller.accepted = point
         if self._problems is None:
-            self._problems = self._describe(reading)
+            self._problems = self._heads(reading)
         if self._problems and not caller.ranks.all(_fits(self._problems[0], caller.budget)):
             self._problems, self._objective = [], None
         if self._objective is None and self._problems:
@@ -93,6 +94,15 @@ class Source(abc.ABC):
             caller.layout.write(flat)
             self._objective = self._closure_objective(flat, reading)
         return self._objective
+
+    def _heads(self, reading: Reading) -> list[HeadProblem]:
+        """A total couples a head's outputs, and columns that are not held would take up a share of
+        it for nothing. Ordinary calls serve both."""
+        problems = self._describe(reading)
+        if self.caller.budget.section is None:
+            return problems
+        unfit = any(each.outputs > 1 or isinstance(each.design, HeldDesign) for each in problems)
+        return [] if self.caller.ranks.any(unfit) else problems
 
     def _closure_objective(self, flat: Tensor, reading: Reading) -> ClosureObjective:
         return ClosureObjective(self.caller, flat, False, False)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._search.protocol import Fit
+from .._solvers.section import Section
 from .._support.ranks import Ranks
 
 
@@ -15,7 +16,7 @@ def cold_start(budget: Budget, ranks: Ranks, weights: Tensor) -> tuple[Tensor, F
     """What the option `start` makes of the flat `weights`."""
     # Ranks that were initialised differently must still begin alike.
     units, flat = budget.starting_units(ranks.first(weights.to(budget.layout.dtype)))
-    return units, _on(budget, units, flat)
+    return _on(budget, units, flat)
 
 
 def warm_start(budget: Budget, units: Tensor, weights: Tensor) -> tuple[Tensor, Fit]:
@@ -26,12 +27,17 @@ def warm_start(budget: Budget, units: Tensor, weights: Tensor) -> tuple[Tensor, 
         if (budget.room(held) >= 0).all():
             units = held
     units = (budget.mask(units) | budget.kept).nonzero()[:, 0]
-    return units, _on(budget, units, weights)
+    return _on(budget, units, weights)
 
 
-def _on(budget: Budget, units: Tensor, flat: Tensor) -> Fit:
+def _on(budget: Budget, units: Tensor, flat: Tensor) -> tuple[Tensor, Fit]:
+    units = budget.reaching(units)
     coords = budget.coords(units)
     values = flat[coords].to(budget.layout.dtype)
     if budget.box is not None:
-        values = budget.box[coords].project(values)
-    return Fit(coords, values, math.nan)
+        box = budget.box[coords]
+        values = values.clamp(*box.sides)
+        # Weights that a step has left stay as they are, although their sum is rounded.
+        if isinstance(box, Section) and not box.adds_up(values, budget.layout.eps):
+            values = box.project(values)
+    return units, Fit(coords, values, math.nan)

@@ -46,6 +46,11 @@ class Passes:
     """The passes of one fit or path, all of which must see the same data."""
 
     def __init__(self, closure: HeadLoss, budget: Budget, ranks: Ranks) -> None:
+        if budget.section is not None:
+            raise ValueError(
+                "total does not work with stream=True; hold the features with stream=False, or "
+                "write a plain closure that sums the loss over the batches."
+            )
         self._closure, self._stream = closure, stream_of(closure, ranks)
         weight, bias = closure.head.weight, closure.head.bias
         self.columns = HeadColumns(budget, weight, bias, weight.shape[1], transposed=False)

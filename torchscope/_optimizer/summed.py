@@ -62,7 +62,7 @@ class SummedSource(ClosureSource):
     def objective(self, point: Fit, reading: Reading) -> AnyObjective:
         self.caller.accepted = point
         if self._problems is None:
-            self._problems = self._describe(reading)
+            self._problems = self._heads(reading)
         if (unheld := self._unheld()) is not None:
             columns = unheld[2]
             if self._wanted is None:

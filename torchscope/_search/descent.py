@@ -15,12 +15,14 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._solvers.common import Stop
-from .._support.ragged import marked
+from .._solvers.section import Section
+from .._support.ragged import marked, pick
 from . import exchange, greedy, tuning
 from .model import Model
 from .pools import Pools
 from .protocol import Fit, Subproblem, spread_over
 from .tableau import minimisers
+from .transfers import transfers
 
 #: Supports (b, rivals, S), and which of them (b, rivals) are worth a refit.
 Rivals = tuple[Tensor, Tensor]
@@ -97,6 +99,10 @@ class Descent:
             values, hessians = model.map(minimisers, active.shape[2], active)
             values = values.to(batch.values.dtype)
         minima = self.subproblem.refit(batch.problems, active, values, beat, hessians)
+        if isinstance(box := self.pools.box, Section):
+            # Units of unequal sizes may have too few weights to reach a total.
+            empty = box.map(lambda table: pick(table, active)).is_empty()[:, 0]
+            minima = minima._replace(losses=minima.losses.masked_fill(empty, math.inf))
         return Batch(batch.problems, support, *minima)
 
     def resize(self, batch: Batch) -> tuple[Batch, bool]:
@@ -231,6 +237,8 @@ class Descent:
         if tries:
             margin = 0.0 if model.rough or not self.pools.aligned else tuning.MARGIN
             yield exchange.singles(model, support, tries, margin)
+            if self.budget.section is not None and self.pools.aligned:
+                yield transfers(model, support, batch.values, tries)
 
     def _blockwise(self, batch: Batch) -> Rivals:
         """Let every block make its own exchanges while the others hold still. They may then

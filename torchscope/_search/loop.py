@@ -14,7 +14,7 @@ from .._budget.budget import Budget
 from . import paper, tuning
 from .descent import Batch, Descent, Limits
 from .escape import Escape
-from .protocol import Fit, Objective
+from .protocol import Fit, Objective, spread_over
 from .working_set import Screening, screen
 
 
@@ -94,6 +94,8 @@ class Search:
         else:
             fit = paper.splice(objective, budget, start, self._limits)
             advance = Advance(fit, 0.0 if fit is start else None)
+        if misfit and advance.fit.loss == math.inf:
+            advance = Advance(self._within_reach(advance.fit))
         if advance.fit is not point and expired():
             # Left unpolished, so a later call settles it first.
             self._latest = None
@@ -112,6 +114,13 @@ class Search:
         if point.loss - fit.loss <= tuning.UNMOVED * abs(fit.loss):
             fit.gradient = point.gradient
         return fit
+
+    def _within_reach(self, fit: Fit) -> Fit:
+        """Cutting a support down may have left it too few weights for a total."""
+        coords = self._budget.coords(self._budget.reaching(self._budget.units(fit.coords)))
+        if torch.equal(coords, fit.coords):
+            return fit
+        return self._settle(Fit(coords, spread_over(coords, fit)[0], math.inf))
 
     def _move(self, start: Fit, cold: bool, misfit: bool, rounds: int) -> Advance:
         settled = None if misfit else self._settled(start)

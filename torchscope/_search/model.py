@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from .._solvers.common import Box, inverted, positive, robust_cholesky
+from .._solvers.section import Section
 from .._support.devices import chunk_length
 from .._support.ragged import marked, pick, rows_of
 from . import tuning
 from .pools import Pools
 from .quadratic import Hessians, Quadratic
+from .totals import constrained
 
 
 @dataclass(frozen=True)
@@ -42,23 +44,26 @@ class Model:
     #: (b, J, m): the bounds, and the live positions that they hold at zero.
     box: Box | None = None
     held: Tensor | None = None
+    #: (b, J, m), under bounds: the gradient, with what the walls hold back of it.
+    gradient: Tensor | None = None
 
     @classmethod
     def of(
         cls, quadratic: Quadratic, pools: Pools, problems: Tensor, active: Tensor, values: Tensor
     ) -> Model:
-        gradient, dtype = quadratic.gradient, quadratic.diagonal.dtype
-        diagonal, live = positive(quadratic.diagonal), marked(active, pools.positions)
-        box = held = None
-        if pools.box is not None:
-            box = pools.box[problems]
+        box, live, held = pools.box and pools.box[problems], marked(active, pools.positions), None
+        if isinstance(box, Section):
+            quadratic = constrained(quadratic, box, live, values)
+        gradient, diagonal = quadratic.gradient, positive(quadratic.diagonal)
+        dtype = diagonal.dtype
+        if box is not None:
             held = live & (values == 0) & box.blocks_zero(-gradient)
             live = live & ~held
         barred, fixed = rows_of(pools.barred, problems), rows_of(pools.fixed, problems)
         model = cls(
             pools, problems, quadratic.hessians, quadratic.which, values.to(dtype), diagonal,
             diagonal, quadratic.jitter, quadratic.rough, barred, fixed, pools.pools_of(problems),
-            box, held,
+            box, held, None if box is None else gradient,
         )  # fmt: skip
         values, jitter = model.linear, model.jitter
         if model.hessians is None:
@@ -102,7 +107,7 @@ class Model:
         for name in ("diagonal", "floor", "barred", "fixed"):
             if len(table := getattr(self, name)) > 1:
                 changes[name] = table[members]
-        for name in ("pool", "box", "held"):
+        for name in ("pool", "box", "held", "gradient"):
             if (table := getattr(self, name)) is not None:
                 changes[name] = table[members]
         return replace(self, **changes)

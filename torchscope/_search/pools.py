@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
-from .._solvers.common import Box
 from .._support.ragged import listed, marked, pick, places_by, renumbered, rows_of
 
 
@@ -46,11 +45,7 @@ class Pools:
         if budget.count:
             self.fixed = self.fixed | budget.kept[units]
         self._number_pools(units)
-        self.box = None
-        if budget.box is not None:
-            self.box = Box(
-                *(side.masked_fill(coords < 0, 0.0) for side in budget.box[coords].sides)
-            )
+        self.box = budget.box and budget.box.at(coords)
 
     def _number_pools(self, units: Tensor) -> None:
         #: (P, U): each unit's pool within its problem. None if every problem has only one.

@@ -14,6 +14,7 @@ for m repeated ones has w^2 / m in place of w^2.
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import torch
 import torch.nn.functional as F
@@ -130,7 +131,7 @@ def probed_scale(
 ) -> Scale:
     """The scale of an unnamed loss: "squared" if it is a parabola from zero through the fit."""
     (a, b, c, d), eps = series.losses_along(fit, (0.0, 1.0, 2.0, 3.0))
-    quadratic = abs(d - 3 * c + 3 * b - a) <= min(100 * eps, 0.05) * (abs(a) + abs(d))
+    quadratic = abs(d - 3 * c + 3 * b - a) <= min(100 * eps, 0.05) * (abs(a) + abs(d)) < math.inf
     biases = fit.values * (series.budget.unit_of[fit.coords] < 0)
     null_loss = min(abs(a), abs(_loss_at(series, fit, biases)[0]))
     likelihood = likelihood or ("squared" if quadratic else "nll")

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+_Box = TypeVar("_Box", bound="Box")
 
 
 class Stop(enum.IntEnum):
@@ -54,8 +58,16 @@ class Box:
     low: Tensor
     high: Tensor
 
-    def __getitem__(self, index: Tensor | slice) -> Box:
-        return Box(self.low[index], self.high[index])
+    def map(self: _Box, function: Callable[[Tensor], Tensor]) -> _Box:
+        """With `function` applied to all that has an entry for each coordinate."""
+        return replace(self, low=function(self.low), high=function(self.high))
+
+    def __getitem__(self: _Box, index: Tensor | slice) -> _Box:
+        return self.map(lambda table: table[index])
+
+    def at(self: _Box, coords: Tensor) -> _Box:
+        """As indexing, but the padding -1 is held at zero."""
+        return self.map(lambda table: table[coords].masked_fill_(coords < 0, 0))
 
     @property
     def sides(self) -> tuple[Tensor, Tensor]:
@@ -67,6 +79,10 @@ class Box:
 
     def project(self, point: Tensor) -> Tensor:
         return point.clamp(self.low, self.high)
+
+    def ray(self, direction: Tensor) -> Tensor:
+        """The part of `direction` that can be followed for ever."""
+        return direction * self.high.where(direction > 0, self.low).isinf()
 
     def blocks(self, point: Tensor, direction: Tensor) -> Tensor:
         """Where a move along `direction` would leave the box at once."""

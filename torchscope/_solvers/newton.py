@@ -60,7 +60,7 @@ def minimize(
     With `beat` (b,), a member is abandoned once it has no hope of getting below its entry.
     """
     solver = _Solver(problems, box, tolerance, jitter, beat)
-    current, going, count = solver.advance(points, None)
+    current, going, count = solver.advance(solver.project(points), None)
     members, done = torch.arange(len(points), device=points.device), []
     for _ in range(_MAX_ITERATIONS):
         if not count:
