@@ -140,6 +140,12 @@ def test_prune_layer():
     assert ran.error < ran.magnitude_error / 10
 
 
+def test_mini_batches():
+    ran = run("mini_batches")
+    assert ran.optimizer.converged and ran.optimizer.support.tolist() == ran.truth.tolist()
+    assert_refit(ran.head, ran.X, ran.y, 1e-3)
+
+
 def test_multi_class(capsys):
     ran = run("multi_class")
     output = capsys.readouterr().out

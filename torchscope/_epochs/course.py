@@ -1,13 +1,14 @@
 """What is decided at the end of a window: which rival has won, and what to try next.
 
 The model proposes and the next epoch's true losses decide. That epoch's rivals are the *trial*, on
-a newly searched support; a longer step on that support; a *careful* step on the winner's support;
-and the *incumbent*, which is the best point that a whole epoch has measured.
+a newly searched support; a longer step on that support; a shorter one, or a *careful* step on the
+old support; and the *incumbent*, the best point that a whole epoch has measured.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 
@@ -19,16 +20,17 @@ from .window import Window
 
 # An epoch no longer helps if it gains less than this share of the loss.
 _TOLERANCE = 1e-4
-# Where the loss is no quadratic, the model undervalues exchanges, and the floors under its
-# curvature shorten its steps. So the search begins with this stiffness, and refits stretch their
-# steps by the first factor, or for one rival the second. Chosen on probes of a model's neurons.
-_BOLD, _STRETCH, _FAR = 0.7, 1.2, 1.7
+# The numbers below were chosen on logistic probes of a language model's neurons. Where the loss is
+# no quadratic the model undervalues exchanges, so the search has a stiffness below 1: the first of
+# these, and the second once a trial promises less than `_ENDGAME` of the loss. From then on the
+# parameters hold the careful step, since a trial could lose more than it stands to gain.
+_BOLD, _BOLDEST, _ENDGAME = 0.7, 0.55, 0.04
+# The floors under the curvature shorten steps, so the trial's and the longer one are stretched.
+_STRETCH, _FAR = 1.2, 1.7
 # A failed trial raises the stiffness by this much while it is below 1, and then by this factor.
-_SOBERING, _STIFFENING = 0.15, 2.0
-# The usual limits of a trust region on the share of its promised gain that a step achieved.
+_SOBERING, _STIFFENING = 0.1, 2.0
+# The limits of a trust region on the share of its promised gain that a step achieved.
 _POOR, _GOOD = 0.25, 0.6
-# Parameters hold an unproved support only if it promises this share of the loss.
-_WORTH_THE_RISK = 0.02
 # Below this share of its first value, a loss that can only approach zero has no minimiser.
 _SEPARATED = 1e-6
 
@@ -47,6 +49,15 @@ class Course:
     misfit: float = 0.0
     converged: bool = False
     separable: bool = False
+
+    @property
+    def moving(self) -> bool:
+        return not torch.equal(self.rivals[0].units, self.rivals[-1].units)
+
+    @property
+    def exploring(self) -> bool:
+        """May the next search still be a bold one?"""
+        return self.epochs < 2 or self.stiffness < 1 or self.moving
 
     def retreated(self) -> Course:
         """After a trial that was too bad to learn from: measure the incumbent again."""
@@ -70,58 +81,94 @@ def decide(
     """The next course, and whether the window's gradient is near enough to it to screen by."""
     losses, misfit = window.losses().tolist(), float(window.mean("misfit"))
     lead = min(reversed(range(len(losses))), key=losses.__getitem__)
-    winner, gain = course.rivals[lead], losses[-1] - losses[lead]
+    best, gain = course.rivals[lead], losses[-1] - losses[lead]
     # The loss is rounded, and an exact fit leaves a misfit of rounding errors.
     eps = torch.finfo(window.centres.dtype).eps
     tolerance = _TOLERANCE * misfit + eps * abs(losses[lead]) + (16 * eps) ** 2 * course.misfit
-    epochs, stiffness = course.epochs + whole, course.stiffness
-    course = replace(course, epochs=epochs, converged=False)
+    course = replace(course, epochs=course.epochs + whole, converged=False, separable=False)
     far_off = losses[0] - losses[-1] > min(misfit, course.misfit) / 2
     if far_off and not gain and not traits.quadratic:
         return course.retreated(), False
     course = replace(course, misfit=max(course.misfit, misfit))
-    accepted = torch.equal(winner.units, course.rivals[0].units)
-    if whole and epochs > 1 and len(losses) > 1:
-        stiffness = _adapted(stiffness, accepted, gain, course.promised, tolerance)
-    model = Model(window, budget, lead, whole)
-    firm = max(stiffness, 1.0)
-    bold = window.flattened and not traits.quadratic
-    refit = firm / _STRETCH if bold else firm
-    found = model.searched(winner, stiffness if bold and whole else firm, settings)
-    rivals = [model.refitted(found, refit)]
-    promised, moved = model.gain(rivals[0], refit), not torch.equal(found.units, winner.units)
-    if not traits.quadratic:
-        rivals.append(model.refitted(found, firm / _FAR))
-    held, incumbent = 0, winner if whole else course.rivals[-1]
-    if (budget.room(incumbent.units) < 0).any():
-        incumbent = rivals[0]
-    elif moved and whole and not budget.misfits(winner.units) and not traits.quadratic:
-        rivals.append(model.refitted(winner, refit))
-        held = 0 if promised > _WORTH_THE_RISK * misfit else len(rivals) - 1
-    elif not traits.quadratic:
-        rivals.append(model.refitted(found, firm * _STIFFENING))
-    settled = whole and epochs > 1 and not budget.misfits(winner.units)
-    hopeful = promised > tolerance or (moved and bold and stiffness < 1)
+    judged, origin, stiffness = whole and course.epochs > 1, lead, course.stiffness
+    accepted = torch.equal(best.units, course.rivals[0].units)
+    if judged and not accepted and _refit_gain(course, window, budget) > losses[0] - losses[lead]:
+        # The trial's support is the better one, and only its values were off.
+        origin, accepted = 0, True
+    elif judged and len(losses) > 1:
+        stiffness = _adapted(course, accepted, gain, misfit, tolerance)
+    start, model = course.rivals[origin], Model(window, budget, origin)
+    proposals = _propose(model, start, stiffness, window.flattened, whole, traits, budget, settings)
+    rivals, promised = proposals.rivals, proposals.promised - (losses[origin] - losses[lead])
     unpenalised = not window.sums["ridges"][0]
     separable = traits.vanishes and unpenalised and misfit < _SEPARATED * course.misfit
-    if settled and (separable or (gain <= tolerance and not hopeful)):
-        ended = replace(course, converged=True, separable=separable, stiffness=firm, promised=0.0)
-        return replace(ended, rivals=[winner], held=0), accepted
+    spent = max(gain, promised) <= tolerance and not proposals.bold
+    if judged and (separable or spent) and not budget.misfits(best.units):
+        ended = replace(course, converged=True, separable=separable, stiffness=max(stiffness, 1.0))
+        return replace(ended, rivals=[best], held=0, promised=0.0), accepted
     if traits.softmax and budget.box is None:
         rivals = [_balanced(rival, window) for rival in rivals]
-    course = replace(course, rivals=[*rivals, incumbent], held=held, separable=False)
+    incumbent = best if whole else course.rivals[-1]
+    if (budget.room(incumbent.units) < 0).any():
+        incumbent = rivals[0]
+    held = len(rivals) - 1 if proposals.careful and promised < _ENDGAME * misfit else 0
+    course = replace(course, rivals=[*rivals, incumbent], held=held)
     return replace(course, stiffness=stiffness, promised=promised), accepted
 
 
-def _adapted(
-    stiffness: float, accepted: bool, gain: float, promised: float, tolerance: float
-) -> float:
-    if accepted and gain >= _POOR * promised:
+class _Proposals(NamedTuple):
+    rivals: list[Point]
+    #: The first one's gain on the model's origin.
+    promised: float
+    #: Has the first a support that the model itself may not favour? Has the last the old one?
+    bold: bool
+    careful: bool
+
+
+def _propose(
+    model: Model, start: Point, stiffness: float, flattened: bool, whole: bool, traits: Traits,
+    budget: Budget, settings: Settings,
+) -> _Proposals:  # fmt: skip
+    firm = max(stiffness, 1.0)
+    # Kicks would cost more than the epoch on many outputs, and are lost on some of the rows.
+    blocks = model.coords.shape[:2].numel() > 1 and not traits.quadratic
+    brief = settings.search != "paper" and (not whole or (blocks and settings.search == "swap"))
+    search = model.descended if brief else model.searched
+    if traits.quadratic:
+        trial = search(start, firm, settings)
+        return _Proposals([trial], model.gain(trial, firm), False, False)
+    searching, refitting = stiffness if whole else firm, firm / _STRETCH
+    if not flattened:
+        searching = refitting = firm
+    found = search(start, searching, settings)
+    moved = not torch.equal(found.units, start.units)
+    careful = moved and whole and not budget.misfits(start.units)
+    trial, longer = model.refitted(found, refitting), model.refitted(found, firm / _FAR)
+    last = model.refitted(*((start, refitting) if careful else (found, firm * _STIFFENING)))
+    promised = model.gain(trial, refitting)
+    return _Proposals([trial, longer, last], promised, moved and searching < 1, careful)
+
+
+def _refit_gain(course: Course, window: Window, budget: Budget) -> float:
+    model = Model(window, budget, 0)
+    return model.gain(model.refitted(course.rivals[0], 1 / _STRETCH), 1 / _STRETCH)
+
+
+def _adapted(course: Course, accepted: bool, gain: float, misfit: float, tolerance: float) -> float:
+    """The stiffness, after an epoch has shown what the trial was worth."""
+    stiffness, promised = course.stiffness, course.promised
+    succeeded = accepted and gain >= _POOR * promised
+    if succeeded and stiffness < 1 and not course.moving:
+        # One more bold search, on a fresh working set, and then no more.
+        return _BOLDEST if stiffness == _BOLD else min(stiffness + 2 * _SOBERING, 1.0)
+    if succeeded:
+        if stiffness == _BOLD and promised < _ENDGAME * misfit:
+            return _BOLDEST
         eased = max(stiffness / _STIFFENING, 1.0)
         return min(stiffness, eased) if gain >= _GOOD * promised else stiffness
-    if stiffness < 1:
-        return min(round(stiffness + _SOBERING, 2), 1.0)
-    return stiffness * _STIFFENING if promised > tolerance else stiffness
+    if stiffness < 1 and course.moving:
+        return min(stiffness + _SOBERING, 1.0)
+    return max(stiffness * _STIFFENING if promised > tolerance else stiffness, 1.0)
 
 
 def _balanced(point: Point, window: Window) -> Point:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._closure.calls import Caller, Closure, Skipped
+from .._head.custom import Differentiated
 from .._head.losses import Multinomial
 from .._search.loop import Settings
 from .batches import Batch, Reader
@@ -23,7 +25,7 @@ from .working_set import WorkingSet, choose, coordinates
 # rows, and this many for each live weight of an output.
 _FIRST_ROWS, _FIRST_ROWS_EACH = 400, 10
 # After the first epoch, only one batch in this many adds to the columns' variances.
-_MOMENTS_PERIOD = 4
+_MOMENTS_PERIOD = 8
 # Only an output beyond this can make an exponential overflow.
 _OVERFLOW = 40.0
 # Gathering a larger share of the columns costs more than the closure's whole product.
@@ -64,15 +66,18 @@ class Loop:
         return self.state.course.rivals[self.state.course.held]
 
     def step(
-        self, closure: Closure, length: int, settings: Settings
+        self, closure: Closure, weights: Tensor, length: int, settings: Settings
     ) -> tuple[Tensor | None, float]:
-        """The batch's loss, and the window's mean loss so far. `length` is that of an epoch."""
+        """The batch's loss, and the window's mean loss so far.
+
+        `weights` is the parameters as one vector, and `length` that of an epoch.
+        """
         state, value, mean = self.state, None, math.nan
         try:
             with self._ranks.together():
                 batch = self._reader.read(closure, self._live_columns())
                 state.form = self._reader.form
-                mean, value = self._absorb(batch), batch.value
+                mean, value = self._absorb(batch, weights), batch.value
         except Skipped:
             if state.window is not None:
                 state.window.steps += 1
@@ -103,12 +108,14 @@ class Loop:
         alike = [term.to(self._layout.dtype) for term in terms.values()]
         return dict(zip(terms, self._ranks.sum_each(*alike), strict=True))
 
-    def _absorb(self, batch: Batch) -> float:
+    def _absorb(self, batch: Batch, weights: Tensor) -> float:
         state = self.state
         window = state.window or self._begin(batch)
         assert state.moments is not None
-        held = window.slots.values(self._layout.join(self._layout.params))
-        terms, curvature = window.terms(batch, held)
+        # Small tensors spend their time on dispatch, which this mode shortens.
+        plain = not isinstance(batch.loss, Differentiated)
+        with torch.inference_mode() if plain else contextlib.nullcontext():
+            terms, curvature = window.terms(batch, window.slots.values(weights))
         if not state.course.epochs or not state.steps % _MOMENTS_PERIOD:
             terms |= state.moments.terms(batch.design, curvature)
         terms = self._summed(terms | {"strange": batch.strange})
@@ -174,7 +181,7 @@ class Loop:
     def _close(self, window: Window, length: int, settings: Settings) -> None:
         state, whole = self.state, window.steps >= length
         assert state.moments is not None and state.traits is not None
-        with self._ranks.together():
+        with self._ranks.together(), torch.inference_mode():
             course, near = decide(state.course, window, whole, state.traits, self._budget, settings)
         scores = None
         if near:
@@ -211,6 +218,4 @@ class Loop:
         centres = moments.means()[slots.columns].to(moments.pivot.dtype)
         # Only a free bias can make up for the centring.
         centres[:, : 1 if len(self._budget.free) else None].zero_()
-        trial, incumbent = course.rivals[0].units, course.rivals[-1].units
-        moving = course.epochs < 2 or not torch.equal(trial, incumbent)
-        return Window(slots, torch.stack(points), centres, moving)
+        return Window(slots, torch.stack(points), centres, course.exploring)

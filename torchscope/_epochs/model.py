@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import copy
 import math
-import sys
 from dataclasses import dataclass
 
 import torch
@@ -48,8 +47,8 @@ class Model:
 
     rough = False
 
-    def __init__(self, window: Window, budget: Budget, origin: int, whole: bool) -> None:
-        """`origin` numbers a rival. `whole` says that the window has seen all rows."""
+    def __init__(self, window: Window, budget: Budget, origin: int) -> None:
+        """`origin` numbers a rival."""
         self._window, self._budget, slots = window, budget, window.slots
         outputs = len(slots.coords)
         self._shape = (1, 1, -1) if slots.coupled else (1, outputs, -1)
@@ -68,8 +67,7 @@ class Model:
         self.tolerance = Tolerance(0.0, _RESOLUTION * self._level / len(self.coords))
         self.exact = budget.box is None
         self.jumps = False
-        # The search tries harder on few rows, which a model of only some of them is not worth.
-        self.rows = int(window.sums["rows"]) if whole else sys.maxsize
+        self.rows = int(window.sums["rows"])
 
     def _positions(self, by_slot: Tensor, padding: int = 0) -> Tensor:
         return F.pad(by_slot.reshape(self._shape), (0, 1), value=padding)
@@ -86,8 +84,15 @@ class Model:
         fit = descent.leave(descent.refit(batch, batch.support))
         return Point(point.units, fit.coords, fit.values)
 
+    def descended(self, point: Point, stiffness: float, settings: Settings) -> Point:
+        """The local minimum within the budget that exchanges lead to from `point`."""
+        descent = Descent(self, self._budget, Limits(settings.max_swap))
+        batch = descent.enter(self._start(point, stiffness))
+        fit = descent.leave(descent.descend(descent.resize(batch)[0])[0])
+        return Point(self._budget.units(fit.coords), fit.coords, fit.values)
+
     def searched(self, point: Point, stiffness: float, settings: Settings) -> Point:
-        """The best point within the budget that the search finds from `point`."""
+        """As `descended`, by the whole search with its ways out of a local minimum."""
         search, fit = Search(self, self._budget), self._start(point, stiffness)
         rounds, stalled, effort = 0, 0, 0.0
         for _ in range(_MAX_ADVANCES):

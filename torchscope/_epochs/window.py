@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._head.custom import Differentiated
-from .._head.losses import Gamma, Multinomial
+from .._head.losses import Gamma, Loss, Multinomial
 from .batches import Batch
 from .working_set import WorkingSet
 
@@ -47,7 +47,9 @@ class Window:
             if name in self.sums:
                 self.sums[name] += term
             else:
-                self.sums[name] = term.to(self.points.dtype, copy=True)
+                # Widening these would cost as much as computing them, and they only propose.
+                rough = name == "screening" or (name == "hessian" and len(term) > 1)
+                self.sums[name] = term.to(term.dtype if rough else self.points.dtype, copy=True)
 
     def losses(self) -> Tensor:
         """The rivals' losses with their ridges, up to one constant."""
@@ -71,15 +73,12 @@ class Window:
         columns = self.slots.gather(design, self.centres)
         shifts = self.centred(self.points - held).to(columns.dtype)
         rivals = batch.outputs + _products(shifts, columns)
-        found = [loss.derivatives(outputs, curved=not at) for at, outputs in enumerate(rivals)]
-        slopes = torch.stack([each[1] for each in found]).mul_(size)
-        assert found[0][2] is not None
-        curvature = (found[0][2] * size).expand_as(slopes[0])
+        losses, slopes, curvature = (part * size for part in _derivatives(loss, rivals))
         if loss.saturates or isinstance(loss, Gamma):
             curvature = curvature.maximum(slopes[0].abs() / _MAX_RESPONSE)
         elif isinstance(loss, Differentiated):
             # The user's loss may be straight in places. Its typical residual is loss / slope.
-            typical = size * found[0][0].sum().abs() / slopes[0].abs().sum()
+            typical = losses[0].abs() / slopes[0].abs().sum()
             floor = slopes[0].abs() / (_MAX_RESPONSE * typical)
             curvature = curvature.maximum(floor.nan_to_num_(0.0, 0.0))
         if self.flattened and loss.saturates and loss.non_negative:
@@ -90,7 +89,7 @@ class Window:
             "rows": size.new_full((), design.rows),
             "value": (batch.value.to(size) * size).masked_fill_(size == 0, 0.0),
             "ridges": batch.ridges * size,
-            "losses": torch.stack([each[0] for each in found]).sum(1) * size,
+            "losses": losses,
             # Pearson's statistic: of the loss's size, but free of any constant in it.
             "misfit": (slopes[0].square() / curvature).nan_to_num_(0.0, 0.0).sum() / 2,
             "gradients": _products(slopes.to(columns.dtype), columns.mT),
@@ -114,6 +113,18 @@ class Window:
         own = hessian.view(classes, slots, classes, slots).diagonal(dim1=0, dim2=2)
         own.copy_(blocks.permute(1, 2, 0))
         return hessian[None]
+
+
+def _derivatives(loss: Loss, rivals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The losses (c,) and slopes (c, k, n) of all rivals, and the curvature (k, n) of the first."""
+    if loss.elementwise and not isinstance(loss, Differentiated):
+        values, slopes, curvature = loss.derivatives(rivals, curved=True)
+    else:
+        found = [loss.derivatives(outputs, curved=not at) for at, outputs in enumerate(rivals)]
+        values, slopes = torch.stack([it[0] for it in found]), torch.stack([it[1] for it in found])
+        curvature = found[0][2]
+    assert curvature is not None
+    return values.sum(1), slopes, curvature.expand_as(slopes)[0]
 
 
 def _products(vectors: Tensor, matrices: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ def choose(
     weights = grid[:, 1:]
     (outputs, width), single = weights.shape, budget.width == 1
     each = budget.size * budget.width / outputs
-    more = max(each, _FEWEST_CANDIDATES, _CANDIDATES / outputs**0.25)
+    more = max(each, _FEWEST_CANDIDATES, _CANDIDATES / outputs ** (1 / 3))
     least = min(width, each + max(each, _FEWEST_CANDIDATES))
     coupled = softmax and (outputs <= _FEW_CLASSES or outputs * least <= _COUPLED_SIZE)
     if coupled:

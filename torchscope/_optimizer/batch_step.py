@@ -25,6 +25,11 @@ from .start import cold_start, warm_start
 class BatchStepper:
     def __init__(self, budget: Budget, ranks: Ranks, groups: list[Group], saved: str) -> None:
         """Goes on from `saved`, unless that is empty or was written under other options."""
+        if any(group.get("total") is not None for group in groups):
+            raise ValueError(
+                "steps_per_epoch cannot be combined with total; leave it out and give each step "
+                "all rows, for instance by summing over the batches inside the closure."
+            )
         dtypes = repr([param.dtype for param in budget.layout.params]).encode()
         options = zlib.crc32(dtypes, digest(groups, without="sparsity"))
         state = storage.loads(saved, budget.layout.device) if saved else State(options)
@@ -52,7 +57,7 @@ class BatchStepper:
                 units = self._adopt(progress, units, saved)
                 weights = layout.join(layout.params)
             course = state.course
-            loss, mean = self._loop.step(closure, length, settings)
+            loss, mean = self._loop.step(closure, weights, length, settings)
         except BaseException:
             layout.write(saved)
             self._left = None

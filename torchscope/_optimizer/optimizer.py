@@ -123,7 +123,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
     def support(self) -> Tensor:
         """The sorted indices of the selected units, numbered through the groups in order."""
         budget = self._driver.plan().budget
-        return budget.named(self._driver.units(budget))
+        return budget.named(self._driver.units(budget)).clone()
 
     @property
     def masks(self) -> dict[Tensor, Tensor]:
