@@ -80,7 +80,8 @@ def l0learn(problem):
         ridge = problem.l2 / 2
         options = {"loss": "Logistic", "penalty": "L0L2", "gamma_min": ridge, "gamma_max": ridge}
         options, y = options | {"num_gamma": 1}, 2 * y - 1
-    X = problem.X.numpy().astype(float, copy=False)
+    # It takes only an array of its own, by columns.
+    X = np.array(problem.X.numpy(), float, order="F")
     fitted = fastsparsegams.fit(X, y, max_support_size=problem.sparsity, **options)
     path = fitted.coeffs[0].toarray().T
     return largest(
