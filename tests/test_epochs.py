@@ -205,6 +205,16 @@ def test_ignored_labels_and_class_weights():
     assert fitted[1] == approx(fitted[0], rel=1e-3)
 
 
+def test_soft_labels_are_recognised_in_single_precision():
+    X, y = planted("multinomial", outputs=2, size=1, dtype=torch.float32)
+    soft = F.one_hot(y) * 0.9 + 0.05
+    head = linear(30, 2, dtype=torch.float32)
+    optimizer = SpliceOptimizer(head, 2, unit="column", steps_per_epoch=2)
+    epochs(optimizer, lambda rows: lambda: F.cross_entropy(head(X[rows]), soft[rows]), 600, 300)
+    best = full_batch(X, soft, "multinomial", 2, outputs=2, unit="column").loss
+    assert F.cross_entropy(head(X), soft).item() == approx(best, rel=1e-3)
+
+
 def test_separable_data_and_noisy_epochs_come_to_an_end():
     head, optimizer, loss = looped(X_B, (X_B[:, 1] > 0).double(), "logistic", 1, batch=20)
     assert optimizer.support.tolist() == [1] and loss < 1e-3 and flat(head).isfinite().all()

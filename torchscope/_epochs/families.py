@@ -30,7 +30,8 @@ def _likeliest(outputs: Tensor) -> Tensor:
 def inferred(
     family: type[Canonical], outputs: Tensor, slopes: Tensor, bends: Tensor, eps: float
 ) -> tuple[Canonical, Tensor]:
-    """The loss, and which of its terms are saturated. `bends` is along `direction_for(family)`."""
+    """The loss, and which of its terms are saturated. `bends` is along `direction_for(family)`,
+    and `eps` is the precision in which the closure computed its loss."""
     means = family.mean(outputs)
     if family is Squared:
         weights, saturated = bends, torch.zeros_like(bends, dtype=torch.bool)

@@ -102,7 +102,7 @@ def recognise(caller: Caller, closure: Closure, true: Call, layer: list[Tensor])
         layout.write(held)
     for name, family in FAMILIES.items():
         bends = probe.bends[family is Multinomial]
-        loss, saturated = inferred(family, probe.outputs, probe.slopes, bends, probe.eps)
+        loss, saturated = inferred(family, probe.outputs, probe.slopes, bends, caller.eps)
         if _explains(loss, probe) and _explains(loss, true):
             return Form(name, l2, bias_l2, *torch.stack(extent(loss, saturated)).tolist())
     refuse("the loss is none of those below, or its batch is drawn inside the closure")

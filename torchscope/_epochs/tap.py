@@ -21,9 +21,9 @@ from .._support.noise import irregular
 #: Maps (k, n) outputs to the direction in which the Hessian is to be read.
 Direction = Callable[[Tensor], Tensor]
 
-# A probe's outputs reach this far: beyond Huber's bend, and short of a sigmoid's saturation.
+# A probe's outputs reach this far: beyond Huber's bend, and short of a softmax's saturation.
 # In half precision that comes sooner.
-_PROBE_REACH, _HALF_REACH = 4.0, 1.5
+_PROBE_REACH, _HALF_REACH = 2.0, 1.0
 
 
 class NoCurvature(Exception):
