@@ -215,6 +215,13 @@ def test_soft_labels_are_recognised_in_single_precision():
     assert F.cross_entropy(head(X), soft).item() == approx(best, rel=1e-3)
 
 
+def test_autocast_around_the_step():
+    X, y = planted("multinomial", outputs=3, size=1, dtype=torch.float32)
+    with torch.autocast("cpu", torch.bfloat16):
+        found = looped(X, y, "multinomial", 1, 1e-2, 3, 300, per="row")[2]
+    assert found == approx(full_batch(X, y, "multinomial", 1, 1e-2, 3, per="row").loss, rel=2e-3)
+
+
 def test_separable_data_and_noisy_epochs_come_to_an_end():
     head, optimizer, loss = looped(X_B, (X_B[:, 1] > 0).double(), "logistic", 1, batch=20)
     assert optimizer.support.tolist() == [1] and loss < 1e-3 and flat(head).isfinite().all()
@@ -398,6 +405,8 @@ def test_bad_options_and_later_faults():
     for value in (0, 2.5, "4"):
         with pytest.raises((ValueError, TypeError), match="steps_per_epoch"):
             SpliceOptimizer(linear(8), 3, steps_per_epoch=value)
+    with pytest.raises(ValueError, match="cannot be combined with total"):
+        on_b(mse, total=1.0)
     model = nn.Sequential(linear(8, 2), linear(2))
     with pytest.raises(ValueError, match="one linear layer"):
         SpliceOptimizer(model, 3, steps_per_epoch=4).step(lambda: mse(model, X_B, Y_B))

@@ -64,7 +64,9 @@ class Reader:
             self.form = recognise(self._caller, closure, true, self._layer)
         form, family = self.form, FAMILIES[self.form.family]
         call = self._call(closure, Tap(self._layer, [direction_for(family)], live))
-        loss, saturated = inferred(family, call.outputs, call.slopes, call.bends[0], self._caller.eps)
+        loss, saturated = inferred(
+            family, call.outputs, call.slopes, call.bends[0], self._caller.eps
+        )
         rows, mass = extent(loss, saturated)
         # A mean's weights sum to the same in a short batch; those of a sum fall with the rows.
         ratio = mass / form.mass

@@ -53,6 +53,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             a row (an int), or integer labels.
         keep: units that are always selected. They count toward the budget.
         bounds: `(low, high)` for the selected weights; either may be None. They must admit zero.
+        total: what the budgeted weights of a group sum to. With `bounds=(0, None)`, a simplex.
         steps_per_epoch: for mini-batches. Each step sees one, and this many steps cover the data.
             The weights move at the end of each epoch, and a few times within the first.
         process_group: the `torch.distributed` ranks that the rows are spread over.
@@ -72,6 +73,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         per: Any = "group",
         keep: Any = None,
         bounds: tuple[float | None, float | None] | None = None,
+        total: float | None = None,
         steps_per_epoch: int | None = None,
         process_group: Any = None,
         seed: int = 0,
@@ -85,8 +87,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
             "sparsity": sparsity, "search": search, "max_swap": max_swap, "start": start,
             "unit": unit, "per": per, "keep": keep, "bounds": bounds, "seed": seed, "lr": lr,
         }  # fmt: skip
-        if steps_per_epoch is not None:
-            defaults["steps_per_epoch"] = steps_per_epoch
+        optional = {"steps_per_epoch": steps_per_epoch, "total": total}
+        defaults |= {key: value for key, value in optional.items() if value is not None}
         self._process_group = GroupHandle(process_group)
         self._driver = Driver(self, self._process_group)
         self._constructed = False
