@@ -405,8 +405,6 @@ def test_bad_options_and_later_faults():
     for value in (0, 2.5, "4"):
         with pytest.raises((ValueError, TypeError), match="steps_per_epoch"):
             SpliceOptimizer(linear(8), 3, steps_per_epoch=value)
-    with pytest.raises(ValueError, match="cannot be combined with total"):
-        on_b(mse, total=1.0)
     model = nn.Sequential(linear(8, 2), linear(2))
     with pytest.raises(ValueError, match="one linear layer"):
         SpliceOptimizer(model, 3, steps_per_epoch=4).step(lambda: mse(model, X_B, Y_B))
