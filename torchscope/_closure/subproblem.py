@@ -123,7 +123,7 @@ class ClosureSubproblem:
         raise AssertionError("a single block is never split")
 
     def cost(self, depth: int) -> Cost:
-        calls = _CALLS_EXACT if self.exact else _CALLS
+        calls = _CALLS_EXACT if self.working.exact else _CALLS
         return Cost(0.0, calls * (_CALL + _CALL_EACH * self._caller.layout.size))
 
 
