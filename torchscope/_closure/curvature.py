@@ -24,9 +24,9 @@ _MAX_ROWS, _MAX_ENTRIES = 1024, 1 << 25
 _STALE = 1e-6
 # Up to this many coordinates, measuring all costs no more calls than a few rounds of screening.
 _MEASURE_ALL, _MEASURE_ALL_ONCE = 128, 512
-# New coordinates in a working set. Kicks among collinear ones need more, and a quadratic's rows
-# last for the whole search.
-_ENTERING, _ENTERING_LASTING = 32, 192
+# New coordinates in a working set, from the real cases. Kicks among collinear ones need more, if
+# the model is good enough to use them, and a quadratic's rows last for the whole search.
+_ENTERING, _ENTERING_COLLINEAR, _ENTERING_LASTING = 32, 96, 192
 # Up to this variance inflation, coordinates count as far from collinear.
 _MAX_INFLATION = 5
 
@@ -82,8 +82,10 @@ class Curvature:
         )
 
     def _entering(self, live: int) -> int:
-        lasting = _ENTERING_LASTING if self._collinear and self._differences.quadratic else 0
-        wanted, room = max(lasting, live // 2), self._max_rows - live
+        wanted, room = live // 2, self._max_rows - live
+        if self._collinear and self._faithful:
+            lasting = self._differences.quadratic
+            wanted = max(wanted, _ENTERING_LASTING if lasting else _ENTERING_COLLINEAR)
         return max(_ENTERING, min(wanted, room) if room >= _ENTERING else wanted)
 
     def scores(self, fit: Fit, gradient: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ from .._support.noise import irregular
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MAX_TRIES = 8
+# A long move has this many times the loss as its effect, which is far above any rounding.
+_LONG = 16.0
 # Across kinks, a step's effect is this share of the loss: enough to average over many of them.
 _KINKED_EFFECT = 0.5
 # A smooth gradient changes half as much over half a step, to within this share.
@@ -44,11 +46,8 @@ class Differences:
         value, gradient = evaluate(point)
         self._scale = max(abs(float(value)), abs(null_loss)) or 1.0
         size = (self._scale / gradient.abs().sum()).nan_to_num(1.0, 1.0)
-        move = self.inside(point, 4 * (size + point.abs().max()) * irregular(point))
-        middle, far = evaluate(point + move / 2)[1], evaluate(point + move)[1]
-        bend = (far - 2 * middle + gradient).norm()
-        #: Is the gradient linear along a long move in all coordinates?
-        self.quadratic = bool(bend < min(100 * eps, 0.02) * (far - gradient).norm())
+        long = 4 * (size + point.abs().max()) * irregular(point)
+        self.quadratic = self._quadratic(evaluate, point, self.inside(point, long), gradient)
         #: The coordinates that the loss ignores, although rounding gives them a gradient.
         self.flat = self._flat(evaluate, point, size * irregular(point) / 4, gradient)
         #: The latest curvature along each coordinate, or under -1 along all, to size steps by.
@@ -59,6 +58,17 @@ class Differences:
     def inside(self, point: Tensor, move: Tensor) -> Tensor:
         """The move, cut off at the bounds. The closure need not be defined beyond them."""
         return move if self.box is None else self.box.project(point + move) - point
+
+    def _quadratic(self, evaluate: Evaluate, point: Tensor, move: Tensor, gradient: Tensor) -> bool:
+        """Is the gradient linear along a move in all coordinates that is made long?"""
+        effect = (move @ (evaluate(point + move)[1] - gradient)).abs()
+        stretch = (
+            (_LONG * self._scale / effect).sqrt().nan_to_num(1.0, 1.0).clamp(1.0, 1 / self.eps)
+        )
+        move = self.inside(point, move * stretch)
+        middle, far = evaluate(point + move / 2)[1], evaluate(point + move)[1]
+        bend = (far - 2 * middle + gradient).norm()
+        return bool(bend < min(100 * self.eps, 0.02) * ((far - gradient).norm() + gradient.norm()))
 
     def _flat(self, evaluate: Evaluate, point: Tensor, move: Tensor, gradient: Tensor) -> Tensor:
         move = self.inside(point, move)
