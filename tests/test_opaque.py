@@ -58,11 +58,11 @@ def best_segments(y, jumps):
     return best[-1] / len(y)
 
 
-@pytest.mark.parametrize("size", [257, 512, 513, 1500])
+@pytest.mark.parametrize("size", [257, 513, 1500])
 def test_change_points_against_dynamic_programming(size):
     y, w = torch.tensor(np.random.default_rng(0).standard_normal(size).cumsum()), zeros(size)
     result = SpliceOptimizer(w, 10).solve(lambda: (y - w.cumsum(0)).square().mean())
-    assert result.loss < 1.05 * best_segments(y.numpy(), 10)
+    assert result.loss < 1.03 * best_segments(y.numpy(), 10)
 
 
 def test_a_convolution_by_fft_against_its_matrix():

@@ -26,7 +26,7 @@ _STALE = 1e-6
 _MEASURE_ALL, _MEASURE_ALL_ONCE = 128, 512
 # New coordinates in a working set, from the real cases. Kicks among collinear ones need more, if
 # the model is good enough to use them, and a quadratic's rows last for the whole search.
-_ENTERING, _ENTERING_COLLINEAR, _ENTERING_LASTING = 32, 96, 192
+_ENTERING, _ENTERING_COLLINEAR, _ENTERING_LASTING = 32, 64, 192
 # Up to this variance inflation, coordinates count as far from collinear.
 _MAX_INFLATION = 5
 

@@ -42,12 +42,13 @@ class ClosureObjective:
             functools.partial(input_variances, caller, point) if seen else None,
         )
         self._subproblem: ClosureSubproblem | None = None
+        self._misled = False
         self.tolerance = tolerance_for(eps, self.null_loss)
         self.rows, self.self_contained = 0, False
 
     @property
     def rough(self) -> bool:
-        return not (self._curvature.convex and self._curvature.smooth)
+        return self._misled or not (self._curvature.convex and self._curvature.smooth)
 
     def _evaluate(self, point: Tensor, mode: Narrower | None = None) -> tuple[Tensor, Tensor]:
         self._layout.write(point)
@@ -104,6 +105,8 @@ class ClosureObjective:
             return fit
         coords, tolerance, subproblem = fit.coords, self.tolerance.tightened(), self._holding(fit)
         best = subproblem.minimize(fit, coords, tolerance)
+        # Refits on the way to a vanishing loss are long under any Hessian.
+        self._misled |= subproblem.misleading and abs(best.loss) > self.rounding(best)
         if self._curvature.degenerate:
             # Fits on poorer supports leave a network's hidden units saturated or dead.
             other = subproblem.minimize(Fit(coords, self._origin[coords], 0.0), coords, tolerance)

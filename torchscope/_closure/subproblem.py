@@ -22,6 +22,9 @@ from .curvature import WorkingSet
 _MAX_ITERATIONS = 200
 # A move that wins is refitted to this share of what it wins. The last refit does the rest.
 _SLACK = 1e-2
+# A refit of so many calls shows that the Hessian is nearly singular just where it was measured, as
+# where Huber's loss is straight. The following ones are damped by this share of the diagonal.
+_MANY_CALLS, _DAMPING = 40, 1e-2
 # The milliseconds of a small closure's call, and of each coordinate in it.
 _CALL, _CALL_EACH = 0.3, 1e-4
 # The calls of a model and a refit, as counted on the gallery.
@@ -46,6 +49,8 @@ class ClosureSubproblem:
             padded = F.pad(working.hessian, (0, 1, 0, 1))[None, None]
             self._hessians = Hessians(self._diagonal, padded)
         self._unbounded = False
+        #: Has the Hessian proved a poor guide?
+        self.misleading = False
 
     def enter(self, fit: Fit) -> tuple[Tensor, Tensor]:
         self._unbounded |= fit.stop is Stop.UNBOUNDED
@@ -74,7 +79,10 @@ class ClosureSubproblem:
         rivals = [None] * len(values) if beat is None else beat.tolist()
         for own, start, rival in zip(active[:, 0], values[:, 0], rivals, strict=True):
             live = coords[own[own < len(coords)].sort().values]
-            fits.append(self.minimize(Fit(coords, start[:-1], 0.0), live, self.tolerance, rival))
+            origin, calls = Fit(coords, start[:-1], 0.0), self._caller.calls
+            damping = _DAMPING * self.misleading
+            fits.append(self.minimize(origin, live, self.tolerance, rival, damping))
+            self.misleading |= self._caller.calls - calls > _MANY_CALLS and not self.working.exact
         return Minima(
             torch.cat([spread_over(self.coords, fit)[0] for fit in fits]),
             values.new_tensor([fit.loss for fit in fits]),
@@ -82,7 +90,12 @@ class ClosureSubproblem:
         )
 
     def minimize(
-        self, start: Fit, coords: Tensor, tolerance: Tolerance, beat: float | None = None
+        self,
+        start: Fit,
+        coords: Tensor,
+        tolerance: Tolerance,
+        beat: float | None = None,
+        damping: float = 0.0,
     ) -> Fit:
         """The minimum over `coords`. Both they and the start's lie in the working set."""
         working, box = self.working, self._caller.budget.box
@@ -93,7 +106,7 @@ class ClosureSubproblem:
             precondition = functools.partial(torch.div, other=positive(working.diagonal[places]))
         else:
             rows = working.hessian.index_select(0, places)
-            factor, _ = robust_cholesky(rows.index_select(1, places), working.jitter)
+            factor, _ = robust_cholesky(rows.index_select(1, places), working.jitter + damping)
             precondition, hessian = _inverse_of(factor), factor @ factor.T
             if working.faithful and not working.exact:
                 # The others make up for the weights that leave, so that the start stays near.

@@ -101,7 +101,7 @@ class Objective(Protocol):
 
     @property
     def rough(self) -> bool:
-        """May the loss have kinks or not be convex, so that its models can mislead?"""
+        """Has the loss shown kinks, concave parts or other ways in which models mislead?"""
 
     def loss_at(self, fit: Fit) -> float:
         """The loss at these values, without refitting."""

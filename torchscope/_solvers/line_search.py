@@ -16,6 +16,8 @@ Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MAX_TRIALS = 40
 _ARMIJO, _WOLFE = 1e-4, 0.9
+# The least share of a failed step that the next one has.
+_SHORTEST = 1e-4
 # A rise of the loss that is this many times what the slopes allow is put down to rounding.
 _UNEXPLAINED = 8.0
 
@@ -80,8 +82,7 @@ class LineSearch:
             if (best is not None and not strict) or (usable and max(-before, rise) <= noise):
                 break
             high = length
-            parabola = -before / (2 * (rise - before)) if usable and best is None else 0.0
-            share = 0.5 if best is not None else min(max(parabola, 0.1), 0.5)
+            share = 0.5 if best is not None else _backtrack(rise, before, after) if usable else 0.1
             length = low + (high - low) * share
             if self._box is not None and best is None:
                 ends = start.point.new_tensor([high, length])
@@ -123,3 +124,11 @@ class LineSearch:
         report = [value, gradient @ direction, pull @ self._guess(pull), *extra]
         loss, slope, decrement, *rest = torch.stack(report).tolist()
         return Iterate(point, gradient, loss, curvature, direction, -slope / 2, decrement / 2), rest
+
+
+def _backtrack(rise: float, before: float, after: float) -> float:
+    """The share of a failed step to try next: a parabola's minimum, or where the tangents meet.
+    The latter is exact for a loss that is straight on both sides, however far the step overshot."""
+    parabola = min(max(-before / (2 * (rise - before)), 0.1), 0.5)
+    meeting = (after - rise) / (after - before) if after > max(rise, 0.0) else 1.0
+    return min(parabola, max(meeting, _SHORTEST))
