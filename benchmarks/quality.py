@@ -60,7 +60,7 @@ def variants(folder):
 
 
 def run_ours(problem, device, kind, search, patches):
-    if kind == "opaque" or search == "paper":
+    if search == "paper":
         problem = dataclasses.replace(problem, X=standardised(problem.X))
     with contextlib.ExitStack() as stack:
         for name, value in patches.items():

@@ -176,6 +176,8 @@ def squared_hinge(z, y):
     [
         ("apart", "logistic", {}, "separable"),
         ("apart", "logistic", {"l2": 1e-4}, "converged"),
+        ("apart", "logistic", {"bounds": (-14, 14)}, "converged"),
+        ("apart", squared_hinge, {}, "converged"),
         ("partly apart", "logistic", {}, "separable"),
         ("partly apart", squared_hinge, {}, "converged"),
         ("mixed", "logistic", {}, "converged"),

@@ -69,6 +69,7 @@ class Search:
         """
         objective, budget = self.objective, self._budget
         tries = tuning.TRIES // 2 if settings.intermediate else tuning.TRIES
+        tries *= tuning.ROUGH_TRIES if objective.rough else 1
         self._limits = Limits(settings.max_swap, tries, expired)
         if settings != self._settings and self._position is not None:
             self._position = self._position._replace(stuck=False, settled=None)

@@ -47,6 +47,8 @@ WALK_AT_ONCE = 128
 HURDLE, MARGIN = 1.2, 0.8
 # Single exchanges that are refitted before a fit counts as stuck, and each slot's least share.
 TRIES, PARTNERS = 6, 4
+# The factor on those tries for a rough loss, whose model ranks exchanges less well.
+ROUGH_TRIES = 2
 # The same for a kicked copy and for one block, which get other chances.
 KICK_TRIES, BLOCK_TRIES = 2, 2
 # Moves in one descent; further ones are better made from a fresh working set. Then those of a

@@ -16,8 +16,9 @@ Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MAX_TRIALS = 40
 _ARMIJO, _WOLFE = 1e-4, 0.9
-# The least share of a failed step that the next one has.
-_SHORTEST = 1e-4
+# The least share of a failed step that the next one has, and how far beyond a kink it aims: on the
+# kink itself it would learn nothing.
+_SHORTEST, _BEYOND = 1e-4, 1.5
 # A rise of the loss that is this many times what the slopes allow is put down to rounding.
 _UNEXPLAINED = 8.0
 
@@ -131,4 +132,4 @@ def _backtrack(rise: float, before: float, after: float) -> float:
     The latter is exact for a loss that is straight on both sides, however far the step overshot."""
     parabola = min(max(-before / (2 * (rise - before)), 0.1), 0.5)
     meeting = (after - rise) / (after - before) if after > max(rise, 0.0) else 1.0
-    return min(parabola, max(meeting, _SHORTEST))
+    return min(parabola, max(_BEYOND * meeting, _SHORTEST))
