@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._search.protocol import Fit, spread_over, tolerance_for
 from .._solvers import lbfgs
-from .._solvers.common import Stop
+from .._solvers.common import Box, Stop
 from .._solvers.drift import drifts
 from .calls import Caller
 from .curvature import Curvature
@@ -31,7 +31,12 @@ class ClosureObjective:
         self.null_loss = float(self._evaluate(torch.zeros_like(point))[0])
         if not math.isfinite(self.null_loss):
             self.null_loss = float(self._evaluate(point)[0])
-        box, eps = self._budget.box, caller.eps
+        if (section := self._budget.section) is not None:
+            # A variance is zero at zero, which would leave the tolerance without a scale.
+            even = float(self._evaluate(section.project(torch.zeros_like(point)))[0])
+            self.null_loss = max(self.null_loss, even if math.isfinite(even) else 0.0, key=abs)
+        # Differences move one weight at a time, so they keep to the bounds but not to a total.
+        box, eps = self._budget.box and Box(*self._budget.box.sides), caller.eps
         differences = Differences(self._evaluate, point, self.null_loss, box, eps)
         self._quadratic = differences.quadratic
         self._curvature = Curvature(
@@ -78,7 +83,7 @@ class ClosureObjective:
     def gradient(self, fit: Fit) -> Tensor:
         if fit.gradient is None:
             fit.gradient = self._evaluate(self._layout.spread(fit.coords, fit.values))[1]
-        return fit.gradient
+        return self._budget.reduced(fit.gradient, fit.coords, fit.values)
 
     def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
         return self._curvature.scores(fit, self.gradient(fit))

@@ -34,7 +34,7 @@ def drifts(
     project = torch.clone if box is None else box.project
     stretch = refit(project(2 * point)) - point
     if box is not None:
-        stretch = stretch * box.high.where(stretch > 0, box.low).isinf()
+        stretch = box.ray(stretch)
 
     def along(length: float) -> float:
         return loss_at(project(point + length * stretch))

@@ -18,6 +18,7 @@ from .bounded import bounded_step
 from .common import Box, Stop, Tolerance, cholesky_apply, jitter_for, robust_cholesky
 from .line_search import Evaluate, Iterate, LineSearch
 from .secants import Dense, Limited, Precondition
+from .section import Section
 
 __all__ = ["Evaluate", "Outcome", "Precondition", "minimize"]
 
@@ -61,6 +62,8 @@ def minimize(
     hope of getting below that loss, and may leave the share `slack` of its lead over it ungained.
     Kinks take more than `max_iterations`.
     """
+    if isinstance(box, Section):
+        evaluate, point = _less_multipliers(evaluate, box), box.project(point)
     guess = precondition or torch.clone
     empty = point.new_empty(0, len(point))
     fresh = Limited(guess, empty, empty) if box is None or hessian is None else Dense(hessian)
@@ -75,6 +78,16 @@ def minimize(
     if stop is Stop.LINE_SEARCH and len(point) <= _MAX_DENSE:
         stop = run.kinked(_inverse(guess, point) if hessian is None else hessian)
     return Outcome(run.current.point, run.current.loss, stop)
+
+
+def _less_multipliers(evaluate: Evaluate, section: Section) -> Evaluate:
+    """Moves that keep the sums keep their slopes, and a minimum looks as it does in a box."""
+
+    def reduced(point: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = evaluate(point)
+        return value, gradient - section.spread(section.multipliers(point, gradient))
+
+    return reduced
 
 
 class _Goal(NamedTuple):

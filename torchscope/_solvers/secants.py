@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .bounded import bounded_step
 from .common import Box, cholesky_apply, damped_cholesky, jitter_for
+from .section import Section
 
 Precondition = Callable[[Tensor], Tensor]
 
@@ -35,6 +36,9 @@ class Limited(NamedTuple):
             return -self._solve(gradient)
         held = box.blocks(point, -gradient)
         direction = -self._solve(gradient.masked_fill(held, 0.0))
+        if isinstance(box, Section):
+            cone = box.cone((point > box.low) & ~held, (point < box.high) & ~held)
+            return cone.nearest(direction)
         return direction.masked_fill(held | box.blocks(point, direction), 0.0)
 
     def _solve(self, vector: Tensor) -> Tensor:
