@@ -172,9 +172,10 @@ class Hessian:
         found = None if flat else self._secant(move_by, math.sqrt(self._regime.effect / curvature))
         if found is None:
             return torch.zeros_like(self._point)
-        move, change, step = found
-        self._latest = differences.curvatures[coord] = self._regime.effect / step**2
-        return change.div_(move[coord]).masked_fill_(differences.flat, 0.0)
+        row = found[1].div_(found[0][coord])
+        # Not from the ideal step, which tight bounds would let grow from row to row without end.
+        self._latest = differences.curvatures[coord] = abs(float(row[coord]))
+        return row.masked_fill_(differences.flat, 0.0)
 
     def _secant(
         self, move_by: Callable[[float], Tensor], step: float
