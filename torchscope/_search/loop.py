@@ -148,6 +148,9 @@ class Search:
             reached = start if batch is first else descent.leave(batch)
             escape, better, effort, final = self._escape(reached, escape, batch, rounds)
             final &= self._screening.complete and self._settings.search == "swap"
+            # A closure's Hessian is still that of the start, and a rough loss is owed its splices.
+            fresh = descent.subproblem.exact or self.objective.rows > 0
+            final = final and fresh and not self.objective.rough
             batch, stuck = better, stuck and better is batch
         fit = start if batch is first else escape.descent.leave(batch)
         several = len(first.losses) > 1 and not (misfit or self._screening.complete)
