@@ -43,18 +43,18 @@ class Restricted:
     ) -> None:
         """`slots` is (b, J or 1, d), and `ridge` has an entry for each column of the block.
         `hessians` are those of a quadratic loss, if they are known."""
-        self._all_terms, self._problems, self._terms = terms, problems, terms.of(problems)
+        self.terms, self._problems, self._terms = terms, problems, terms.of(problems)
         self._block, self._slots, self._known = block, slots, hessians
         self._ridge = None if ridge is None else ridge[slots]
         self._columns = None
         wasteful = slots.numel() > _GATHER_FACTOR * len(block) and 16 * slots.shape[2] > len(block)
         if not wasteful and hessian_fits(slots.shape[2]):
             self._columns = take(block, slots)
-        self.evaluations = 0
+        self.penalised, self.evaluations = ridge is not None, 0
 
     def narrow(self, members: Tensor) -> None:
         self._problems, self._slots = self._problems[members], self._slots[members]
-        self._terms = self._all_terms.of(self._problems)
+        self._terms = self.terms.of(self._problems)
         self._columns, self._ridge, self._known = (
             None if part is None else part.index_select(0, members)
             for part in (self._columns, self._ridge, self._known)
