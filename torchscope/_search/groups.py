@@ -69,7 +69,9 @@ def group_prices(model: Model, tableau: Tableau, chosen: Tensor) -> Cells | None
     idle = ~pick(chosen[:, None], entering)[..., None]
     gradient = _take(tableau.gradient[:, :, None], cells)[..., 0, :] * idle
     residual *= idle[..., None]
-    box = tableau.box and Box(*(_take(s[:, :, None], cells)[..., 0, :] for s in tableau.box.sides))
+    box = tableau.box and Box(
+        *(_take(side[:, :, None], cells)[..., 0, :].to(gradient) for side in tableau.box.sides)
+    )
 
     def exchange_gains() -> Tensor:
         shifts = directions[:, :, :, None] @ (whitened * idle[..., None])[:, :, None]
