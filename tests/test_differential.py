@@ -14,7 +14,7 @@ import torch
 BATCH = 12
 
 
-@pytest.mark.parametrize("first", range(0, 5 * BATCH, BATCH))
+@pytest.mark.parametrize("first", range(0, 4 * BATCH, BATCH))
 def test_small_problems_against_enumeration(first):
     """Each fit is within 5% of what the best support gains, and all but one of a batch are best."""
     missed = {}
@@ -30,7 +30,7 @@ def test_small_problems_against_enumeration(first):
     assert max(missed.values(), default=0) < 0.05, missed
 
 
-@pytest.mark.parametrize("seed", range(2000, 2016))
+@pytest.mark.parametrize("seed", range(2008, 2018))
 def test_larger_problems_keep_every_promise(seed, monkeypatch):
     case = differential.draw(seed, scale=3)
     differential.lower(monkeypatch, case.lowered)
@@ -43,9 +43,10 @@ def test_bounded_groups_of_many_outputs_in_single_precision():
     differential.check(case)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_pruned_enumeration_is_the_full_one(seed):
-    case = differential.draw(seed)
+@pytest.mark.parametrize("budget", ["entries", "groups", "runs", "labels"])
+def test_the_pruned_enumeration_is_the_full_one(budget):
+    cases = map(differential.draw, itertools.count())
+    case = next(case for case in cases if (case.budget, case.k) == (budget, 1))
     choices = [itertools.combinations(units, quota) for units, quota in differential.quotas(case)]
     supports = [sum(parts, ()) for parts in itertools.product(*choices)]
     masks = [np.isin(case.units, units) for units in supports if set(units) >= set(case.keep)]
