@@ -46,7 +46,7 @@ def recedes(restricted: Restricted, point: Tensor, box: Box | None, tolerance: T
     def loss_at(at: Tensor) -> float:
         return float(restricted.losses(at.view_as(point)))
 
-    walls = box and Box(*(side.view(-1) for side in box.sides))
+    walls = box and box.map(torch.flatten)
     return drifts(loss_at, refit, point.view(-1), walls, tolerance)
 
 
@@ -55,7 +55,7 @@ def _along_newton_step(
 ) -> bool:
     direction = restricted.newton_step(point, box)
     if box is not None:
-        direction *= torch.where(direction > 0, box.high, box.low).isinf()
+        direction = box.ray(direction)
     reach = restricted.reach(direction)
     long = (reach > _LONG_STEP) & (reach < math.inf)
     if not long.any():

@@ -96,7 +96,7 @@ class Objective(Protocol):
     tolerance: Tolerance
     #: How many rows the loss averages over; 0 if that is unknown.
     rows: int
-    #: The loss with all coordinates at zero.
+    #: The loss with all coordinates at zero, or under a total with even weights if that is larger.
     null_loss: float
 
     @property
@@ -107,7 +107,7 @@ class Objective(Protocol):
         """The loss at these values, without refitting."""
 
     def gradient(self, fit: Fit) -> Tensor:
-        """The gradient in all coordinates."""
+        """The gradient in all coordinates, less the multipliers of any totals."""
 
     def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
         """For every coordinate, a rough and scale-free gain from making it live. It may be -1 in
