@@ -203,6 +203,13 @@ def test_a_loss_that_ignores_the_scale_is_not_separable():
     assert result.status.startswith("converged")
 
 
+def test_a_minimum_is_confirmed_with_its_own_curvature():
+    w = torch.full((2,), 30.0, dtype=torch.float64, requires_grad=True)
+    optimizer = SpliceOptimizer(w, 2, start="weights")
+    optimizer.solve(lambda: (w[0].exp() - 2 * w[0]) + (w[1] - 1).square() + 9)
+    assert w.tolist() == approx([np.log(2), 1], abs=1e-5)
+
+
 def principal_component(rng):
     X, start = rng.standard_normal((100, 60)), rng.standard_normal(60)
     X[:, :4] += 0.6 * rng.standard_normal((100, 1))

@@ -33,6 +33,10 @@ def is_degenerate(block: Tensor) -> bool:
     return flat > max(_FEW, _DEGENERATE_SHARE * len(block))
 
 
+def is_singular(block: Tensor) -> bool:
+    return bool((_spectrum(block)[0] < _FLAT**2).any())
+
+
 def convexified(hessian: Tensor, live: Tensor, jitter: float) -> Tensor:
     """The live block is stiffened, and what it leaves of the other coordinates is made convex by
     shrinking their correlations. Single exchanges are then still priced much as measured."""

@@ -13,7 +13,7 @@ from .._budget.budget import Budget
 from .._search.protocol import Fit, spread_over
 from .._solvers.common import positive, robust_cholesky
 from .._support.noise import irregular
-from .convexity import convexified, is_convex, is_degenerate
+from .convexity import convexified, is_convex, is_degenerate, is_singular
 from .differences import Differences, Evaluate, Hessian
 from .screening import Screen
 from .sketch import Sketch, balanced
@@ -115,6 +115,9 @@ class Curvature:
             return self._diagonal_only(hessian, fit, coords)
         rows = _square(hessian, coords)
         matrix, convex = (rows + rows.T) / 2, is_convex(rows, hessian.jitter)
+        if convex and not self.convex and len(fit.coords):
+            # At its minimum a ratio looks convex, but steps would run off along its flat direction.
+            convex = not is_singular(_square(hessian, fit.coords))
         self._faithful = convex and not hessian.kinked
         if not convex:
             if self._is_degenerate(hessian, fit):

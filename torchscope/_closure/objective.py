@@ -116,8 +116,10 @@ class ClosureObjective:
             # Fits on poorer supports leave a network's hidden units saturated or dead.
             other = subproblem.minimize(Fit(coords, self._origin[coords], 0.0), coords, tolerance)
             best = other if other.loss < best.loss - self.tolerance(best.loss) else best
-        for _ in range(_RENEWALS):
-            if best.stop not in (Stop.ITERATIONS, Stop.LINE_SEARCH):
+        # Curvature from elsewhere can be so much too high that any point passes for a minimum.
+        doubted = best.stop is Stop.MINIMUM and not self._quadratic
+        for turn in range(_RENEWALS):
+            if best.stop not in (Stop.ITERATIONS, Stop.LINE_SEARCH) and (turn or not doubted):
                 break
             if best.stop is Stop.LINE_SEARCH or self._curvature.degenerate:
                 # The last digits may be out of reach, and a network creeps on for ever.
