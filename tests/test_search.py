@@ -1,6 +1,8 @@
 """The searches against Algorithm 1 in NumPy and enumeration, and their seeded properties."""
 
 import itertools
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -149,3 +151,43 @@ def test_the_loop_and_solve_agree(kind, search):
 def test_large_supports_move_in_bulk(kind):
     X, y, truth = datasets.make_linear(1500, 900, 300, snr=100)
     assert torch.equal(fit(kind, X, y, 300)[1].support, truth.nonzero()[:, 0])
+
+
+def best_exchange(X, y, support):
+    """The least loss after any one exchange, by a regression for each column that leaves."""
+    X, y, least = X - X.mean(0), y - y.mean(), np.inf
+    for out in support:
+        basis = np.linalg.qr(X[:, [j for j in support if j != out]])[0]
+        others, left = np.delete(X, support, 1), y - basis @ (basis.T @ y)
+        others = others - basis @ (basis.T @ others)
+        least = min(least, left @ left - ((left @ others) ** 2 / (others**2).sum(0)).max())
+    return least / len(y)
+
+
+@pytest.mark.parametrize("size", [23, 26, 94, 97], ids="{} deep".format)
+def test_no_single_exchange_improves_any_output_of_a_deep_fit(size):
+    """On both sides of the depths at which walks splice, and go through small models."""
+    X, Y = correlated(size, n=150, p=420, outputs=2, factors=30)
+    Y = Y + Y.std() * np.random.default_rng(0).standard_normal(Y.shape)
+    head, _ = fit("head", X, Y, size, outputs=2, per="row")
+    for weight, target in zip(head.weight, Y.T, strict=True):
+        support = weight.nonzero()[:, 0].tolist()
+        assert len(support) == size
+        assert best_exchange(X, target, support) >= least_squares(X, target, support)[0] * (
+            1 - 1e-6
+        )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+def test_a_budget_too_large_for_a_hessian_is_fitted_under_a_cap_on_memory():
+    script = """
+import resource, torch, torchscope
+resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
+torch.manual_seed(0)
+X, y, head = torch.randn(40, 60_000).double(), torch.randn(40).double(), torch.nn.Linear(60_000, 1)
+loss = torchscope.HeadLoss(head.double(), X, y, "squared", l2=1e-2)
+result = torchscope.SpliceOptimizer(head, 30_000).solve(loss, max_steps=2)
+live, y = X[:, result.support] - X[:, result.support].mean(0), y - y.mean()
+print(result.loss / float(y @ torch.linalg.solve(live @ live.T / 0.2 + torch.eye(40), y) / 40))
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script])) == approx(1, rel=1e-4)

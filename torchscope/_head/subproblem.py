@@ -26,6 +26,8 @@ from .view import HeadView
 
 # Up to this many multiplications, or this many positions, Hessians are computed whole at once.
 _WHOLE_WORK, _WHOLE_SIZE = 1 << 24, 64
+# Outputs share their columns if all of them have at most this many times those of each.
+_MOSTLY_SHARED = 4
 # Entries of gathered columns in one batch of refits. Where a batch sends messages, it is larger.
 _BATCH, _SHARED_BATCH = 1 << 21, 1 << 26
 # The milliseconds of a model and its refits, fitted by hand to profiles on two cores: the fixed
@@ -59,8 +61,16 @@ class HeadSubproblem:
         shape = (view.outputs, 1, -1) if terms.split else (1, view.outputs, -1)
         #: (P, J, m): each position's column of the block. None if every output has them all.
         self._slots: Tensor | None = None
-        table = self.columns.numbers[None]
-        if len(distinct) * view.outputs > len(coords):
+        table, shared = self.columns.numbers[None], len(distinct) * view.outputs
+        if (
+            terms.split
+            and terms.loss.quadratic
+            and len(coords) < shared <= _MOSTLY_SHARED * len(coords)
+        ):
+            # One Gram matrix serves all, and the columns that an output lacks are padding to it.
+            held = numbers.new_full((view.outputs, len(distinct) + 1), view.width + 1)
+            table = held.index_put_((outputs, torch.searchsorted(distinct, numbers)), numbers)
+        elif shared > len(coords):
             depths = places_by(-numbers, outputs)
             slots = numbers.new_full((view.outputs, int(depths.max()) + 2), len(distinct))
             slots[outputs, depths] = torch.searchsorted(distinct, numbers)
@@ -109,6 +119,8 @@ class HeadSubproblem:
     def restricted(self, problems: Tensor, active: Tensor, curved: bool = False) -> Restricted:
         slots = active if self._slots is None else pick(rows_of(self._slots, problems), active)
         known = None
+        if curved and self._slots is None and self._terms.loss.quadratic and len(problems) > 1:
+            self._fixed = self._fixed or self._constant_curvature()
         if curved and self._fixed is not None and hessian_fits(active.shape[2], active.shape[1]):
             known = pick(self._fixed[1].rows(problems, active), active[:, :, None])
             known = known.to(widest_dtype(known.device))

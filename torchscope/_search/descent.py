@@ -17,7 +17,7 @@ from .._budget.budget import Budget
 from .._solvers.common import Stop
 from .._solvers.section import Section
 from .._support.ragged import marked, pick
-from . import exchange, greedy, tuning
+from . import exchange, greedy, reduced, tuning
 from .model import Model
 from .pools import Pools
 from .protocol import Fit, Subproblem, spread_over
@@ -118,7 +118,7 @@ class Descent:
             support = greedy.resized(model, batch.support, stage)
             certain = self._certain(model) and support.shape[1] <= tuning.WALK_AT_ONCE
             if certain:
-                support = self.walk(batch, support).support
+                support = self.walk(batch, support)[0]
             batch = self.refit(batch, support, model=model)
             if stage is room or not (room := room - stage).any():
                 return batch, certain
@@ -128,14 +128,17 @@ class Descent:
         exact = self.subproblem.exact and self.pools.aligned and model.hessians is not None
         return exact and self.limits.max_swap is None
 
-    def walk(self, batch: Batch, support: Tensor) -> exchange.Walk:
+    def walk(self, batch: Batch, support: Tensor) -> list[Tensor]:
+        """Where exchanges in the batch's model lead from `support`, and earlier stages on the way."""
         exact, most = self.subproblem.exact, self.limits.max_swap
         rounds = most or (tuning.WALK_ROUNDS * support.shape[1] if exact else tuning.INEXACT_ROUNDS)
         least = self.subproblem.tolerance.each(batch.losses)
+        model = self.model(batch)
+        if self._certain(model) and support.shape[1] >= tuning.REDUCE_FROM:
+            return [reduced.walk(model, support, least)]
         hurdle = 1 if exact or batch.values.shape[1] > 1 else tuning.HURDLE
-        return exchange.walk(
-            self.model(batch), support, least, rounds, hurdle=hurdle, splice=most is None
-        )
+        walk = exchange.walk(model, support, least, rounds, hurdle=hurdle, splice=most is None)
+        return [walk.support, *([] if exact else walk.stages[::-1])]
 
     def better(self, batch: Batch, trials: Batch) -> Batch:
         """`batch` with the members that their trial beats replaced, or itself if there is none."""
@@ -228,11 +231,10 @@ class Descent:
 
     def _proposals(self, batch: Batch, model: Model, tries: int) -> Iterator[Rivals]:
         """The boldest first. Later ones are only made if some member still needs them."""
-        exact, support = self.subproblem.exact, batch.support
+        support = batch.support
         if self.by_blocks and model.hessians is not None:
             yield self._blockwise(batch)
-        walk = self.walk(batch, support)
-        stages = torch.stack([walk.support, *([] if exact else walk.stages[::-1]), support], 1)
+        stages = torch.stack([*self.walk(batch, support), support], 1)
         yield stages[:, :-1], (stages[:, :-1] != stages[:, 1:]).any(2)
         if tries:
             margin = 0.0 if model.rough or not self.pools.aligned else tuning.MARGIN

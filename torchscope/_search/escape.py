@@ -103,7 +103,7 @@ class Escape:
         if descent.model(batch).hessians is None:
             return batch
         support = self._survivors(batch)
-        rivals = torch.stack([descent.walk(batch, support).support.sort().values, support], 1)
+        rivals = torch.stack([descent.walk(batch, support)[0].sort().values, support], 1)
         known = torch.stack([batch.support.sort().values, rivals[:, 0]], 1)
         new = (rivals != known).any(2) & (rivals != known[:, :1]).any(2)
         better = descent.contest(batch, (rivals, new))

@@ -50,8 +50,7 @@ def walk(
         banned = None if turn == amnesty else banned
         reached, profit, single, spliced = model.map(price, slots, trial, banned, stride)
         if not turn:
-            rounding = tuning.VALUE_ROUNDING * torch.finfo(reached.dtype).eps
-            least = torch.maximum(2 * least, rounding * reached.abs())
+            least = margin(least, reached)
         taken = reached < value - least
         going = (profit > least).logical_and_(taken)
         if stride is not None:
@@ -80,6 +79,12 @@ def walk(
             if stride is not None:
                 stride, fallback = stride[kept], fallback[kept]
     return ends
+
+
+def margin(least: Tensor, value: Tensor) -> Tensor:
+    """The least fall of a doubled `value` that counts: twice `least`, and more than its rounding."""
+    rounding = tuning.VALUE_ROUNDING * torch.finfo(value.dtype).eps
+    return torch.maximum(2 * least, rounding * value.abs())
 
 
 def _recorded(ends: Walk, members: Tensor | None, support: Tensor, value: Tensor) -> Walk:
@@ -143,9 +148,9 @@ def _claimed(table: Tensor, costs: Tensor, mates: Tensor, gains: Tensor) -> tupl
     return wanted.where(won, mates), best.where(won, gains)
 
 
-def singles(model: Model, support: Tensor, tries: int, margin: float) -> tuple[Tensor, Tensor]:
+def singles(model: Model, support: Tensor, tries: int, share: float) -> tuple[Tensor, Tensor]:
     """The supports (b, tries, S) after the most promising single exchanges, and which of them win
-    back more than `margin` times their cost."""
+    back more than `share` times their cost."""
 
     def ranked(model: Model, support: Tensor) -> tuple[Tensor, Tensor]:
         prices = Prices(model, support)
@@ -157,7 +162,7 @@ def singles(model: Model, support: Tensor, tries: int, margin: float) -> tuple[T
             # A few partners for each slot, so that one misjudged cost cannot use up all the tries.
             count = max(tuning.PARTNERS, -(-tries // support.shape[1]))
             gains, partners = table.topk(min(count, table.shape[2]))
-        profits = (gains - costs).masked_fill_(~(gains > margin * costs), -math.inf).flatten(1)
+        profits = (gains - costs).masked_fill_(~(gains > share * costs), -math.inf).flatten(1)
         profits, order = profits.topk(min(tries, profits.shape[1]))
         slots, entering = order // partners.shape[2], pick(partners.flatten(1), order)
         rivals = support[:, None].repeat(1, order.shape[1], 1)

@@ -101,7 +101,7 @@ class Tableau:
         return self.usable(self.gradient).square().div_(self.residual)
 
     @functools.cached_property
-    def _directions(self) -> tuple[Tensor, Tensor]:
+    def directions(self) -> tuple[Tensor, Tensor]:
         """The rows of inv(L)' scaled to length 1, and w[i] / sqrt(C[i, i])."""
         columns = self.inverse_factor / self.inverse_factor.square().sum(2, True).sqrt_()
         return columns.mT, columns.mT @ self.fitted
@@ -110,7 +110,7 @@ class Tableau:
         """Of dropping each active position, (b, J, d)."""
         if self._model.hessians is None:
             return pick(self._linear.square() / self.diagonal, self.active)
-        return self._directions[1][..., 0].square()
+        return self.directions[1][..., 0].square()
 
     def exchange_gains(self, closed: Tensor | None = None) -> Tensor:
         """Of adding each position after dropping each active one, (b, J, d, m); 0 for the
@@ -118,7 +118,7 @@ class Tableau:
         residual = self.residual
         if closed is not None:
             residual = residual.masked_fill(closed[:, None], math.inf)
-        directions, weights = self._directions
+        directions, weights = self.directions
         shifts = directions @ self.whitened
         gradients = torch.addcmul(self.gradient[:, :, None], shifts, weights, value=-1)
         residuals = torch.addcmul(residual[:, :, None], shifts, shifts, out=shifts)

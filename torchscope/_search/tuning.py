@@ -36,6 +36,9 @@ STAGE_SHARE, LAST_STAGE = 0.5, 16
 
 # Exchanges. From this many slots on, a round of several is faster than several rounds of one.
 SPLICE_FROM = 24
+# From this many slots on, an exact walk goes through small models of one slot in REDUCED_SHARE,
+# and at least REDUCED_LEAST. From pruning, and from s = 1000 in the paper's design.
+REDUCE_FROM, REDUCED_SHARE, REDUCED_LEAST = 96, 12, 32
 # A splice that fails is followed by one this many times smaller.
 RETREAT = 4
 # Rounds of a walk: for each slot in an exact model, where it is only a guard, and in any other.
