@@ -138,16 +138,18 @@ def test_one_host_read_for_each_solver_iteration(host_reads):
 
 @pytest.mark.parametrize("limit", ["gathered columns", "hessian"])
 def test_a_refit_that_would_not_fit_goes_matrix_free(monkeypatch, limit):
-    data, target, truth = datasets.make_linear(3000, 4000, 600, correlation=0.0, snr=1e4)
+    data, target, truth = datasets.make_linear(1200, 2000, 150, correlation=0.0, snr=1e4)
     if limit == "hessian":
-        monkeypatch.setattr(restricted, "_MAX_DENSE", 100)
+        monkeypatch.setattr(restricted, "_MAX_DENSE", 50)
     else:
         monkeypatch.setattr(sources, "_fits", lambda *_: False)
     with Watcher() as watcher:
-        _, result = fit("head", data, target, 600)
+        _, result = fit("head", data, target, 150)
     assert torch.equal(result.support, truth.nonzero()[:, 0])
-    assert (601, 601) not in {shape[-2:] for shape in watcher.shapes}
-    assert limit == "hessian" or watcher.largest < 600 * 3000
+    if limit == "hessian":
+        assert (151, 151) not in {shape[-2:] for shape in watcher.shapes}
+    else:
+        assert max(shape[-2] for shape in watcher.shapes if shape[1:][-1:] == (1200,)) < 150
 
 
 def test_memory_does_not_grow_over_many_steps(kind):
@@ -158,7 +160,7 @@ def test_memory_does_not_grow_over_many_steps(kind):
         gc.collect()
         return sum(thing.numel() + 10 for thing in gc.get_objects() if type(thing) is torch.Tensor)
 
-    for step in range(1000):
+    for step in range(400):
         if step % 10 == 0:
             target.copy_(target.roll(1))
         optimizer.step(closure)

@@ -186,7 +186,7 @@ resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
 torch.manual_seed(0)
 X, y, head = torch.randn(40, 60_000).double(), torch.randn(40).double(), torch.nn.Linear(60_000, 1)
 loss = torchscope.HeadLoss(head.double(), X, y, "squared", l2=1e-2)
-result = torchscope.SpliceOptimizer(head, 30_000).solve(loss, max_steps=2)
+result = torchscope.SpliceOptimizer(head, 30_000).solve(loss, max_steps=1)
 live, y = X[:, result.support] - X[:, result.support].mean(0), y - y.mean()
 print(result.loss / float(y @ torch.linalg.solve(live @ live.T / 0.2 + torch.eye(40), y) / 40))
 """

@@ -129,7 +129,7 @@ class Descent:
         return exact and self.limits.max_swap is None
 
     def walk(self, batch: Batch, support: Tensor) -> list[Tensor]:
-        """Where exchanges in the batch's model lead from `support`, and earlier stages on the way."""
+        """Where exchanges in the batch's model lead from `support`, and stages on the way."""
         exact, most = self.subproblem.exact, self.limits.max_swap
         rounds = most or (tuning.WALK_ROUNDS * support.shape[1] if exact else tuning.INEXACT_ROUNDS)
         least = self.subproblem.tolerance.each(batch.losses)

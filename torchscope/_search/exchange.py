@@ -82,7 +82,7 @@ def walk(
 
 
 def margin(least: Tensor, value: Tensor) -> Tensor:
-    """The least fall of a doubled `value` that counts: twice `least`, and more than its rounding."""
+    """The least fall of a doubled `value` that counts: twice `least`, and above its rounding."""
     rounding = tuning.VALUE_ROUNDING * torch.finfo(value.dtype).eps
     return torch.maximum(2 * least, rounding * value.abs())
 

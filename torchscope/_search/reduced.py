@@ -2,9 +2,8 @@
 
 A tableau of s active positions costs s^2 m, and the last rounds of a walk change little. So each
 full tableau only picks the slots I and the idle units J with the best profits, and a walk goes on
-in the model with all other active positions eliminated. In the tableau's terms, with each weight of
-I in units of sqrt(C[i, i]), K the inverse of C[I, I] so scaled, v those weights and Z = T[I, J], that
-model has
+in the model with all other active positions eliminated. In the tableau's terms, let each weight of
+I be in units of sqrt(C[i, i]), v those weights, K the inverse of C[I, I] and Z = T[I, J]. Then
 
     H = [[K, K Z], [Z'K, R[J, J] + Z'K Z]],   c = [K v, Z'K v - g[J]],   where R = H - W'W.
 """
