@@ -42,9 +42,9 @@ def test_the_order_of_the_rows_does_not_matter():
 
 def test_a_few_wild_rows_do_not_crowd_out_the_true_columns():
     rng = np.random.default_rng(1)
-    X = rng.standard_normal((8000, 1000), dtype="f")
-    X[rng.choice(len(X), 12, replace=False), 300:] *= 300
-    y = X[:, :3] @ [0.12, 0.1, 0.08] + rng.standard_normal(len(X))
+    X = rng.standard_normal((20_000, 1000), dtype="f")
+    X[rng.choice(len(X), 30, replace=False), 300:] *= 300
+    y = X[:, :3] @ [0.1, 0.08, 0.06] + rng.standard_normal(len(X))
     assert solved(X, y, 3).support.tolist() == [0, 1, 2]
 
 
