@@ -116,7 +116,6 @@ def cases(folder, device):
     X = common.standardised(torch.tensor(stored["X"]).float()).to(device)
     topic = torch.tensor(stored["y"]).long().to(device)
     yield Case("MiniLM, even topics", X, (topic % 2 == 0).float(), 20, 1e-3, 8)
-    # These topics were not among those on which the loop's constants were chosen.
     yield Case("MiniLM, topic 2", X, (topic == 2).float(), 20, 1e-2, 8)
     yield Case("MiniLM, topic 4", X, (topic == 4).float(), 20, 1e-3, 8)
     yield Case("MiniLM, 26 topics", X, topic, 10, 1e-3, 10, outputs=26)

@@ -138,7 +138,7 @@ def test_one_host_read_for_each_solver_iteration(host_reads):
 
 @pytest.mark.parametrize("limit", ["gathered columns", "hessian"])
 def test_a_refit_that_would_not_fit_goes_matrix_free(monkeypatch, limit):
-    data, target, truth = datasets.make_linear(1200, 2000, 150, correlation=0.0, snr=1e4)
+    data, target, truth = datasets.make_linear(1500, 1100, 150, correlation=0.0, snr=1e4)
     if limit == "hessian":
         monkeypatch.setattr(restricted, "_MAX_DENSE", 50)
     else:
@@ -149,7 +149,7 @@ def test_a_refit_that_would_not_fit_goes_matrix_free(monkeypatch, limit):
     if limit == "hessian":
         assert (151, 151) not in {shape[-2:] for shape in watcher.shapes}
     else:
-        assert max(shape[-2] for shape in watcher.shapes if shape[1:][-1:] == (1200,)) < 150
+        assert max(shape[-2] for shape in watcher.shapes if shape[1:][-1:] == (1500,)) < 150
 
 
 def test_memory_does_not_grow_over_many_steps(kind):
