@@ -110,6 +110,19 @@ def test_demo():
         assert_refit(head, ran.X, ran.y, 1e-3)
 
 
+def test_index_tracking():
+    ran = run("index_tracking")
+    excess = numpy(ran.returns) - numpy(ran.index)[:, None]
+    subsets = np.array(list(itertools.combinations(range(30), 4)))
+    grams = (excess.T @ excess / 500)[subsets[:, :, None], subsets[:, None]]
+    # With short sales allowed, the best weights are inv(G) 1, scaled. The winner needs none.
+    shares = np.linalg.solve(grams, np.ones((len(subsets), 4, 1)))[..., 0]
+    best = shares.sum(1).argmax()
+    assert ran.result.support.tolist() == subsets[best].tolist()
+    expected = shares[best] / shares[best].sum()
+    assert numpy(ran.weights)[subsets[best]] == pytest.approx(expected, 1e-4)
+
+
 def test_ising_graph():
     ran = run("ising_graph")
     assert ran.edges.tolist() == ran.truth.triu().nonzero().tolist()

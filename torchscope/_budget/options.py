@@ -60,8 +60,6 @@ def normalised(group: Group) -> Group:
         )
     if plain.get("total") is not None:
         plain["total"] = _total(plain["total"])
-        if "total" in OPTIONAL:
-            raise NotImplementedError("total is not available yet.")
         if plain.get("steps_per_epoch") is not None:
             raise ValueError(
                 f"total={plain['total']!r} does not work with steps_per_epoch; leave that out, and "

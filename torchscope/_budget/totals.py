@@ -28,7 +28,7 @@ class Total:
             )
         share = total / cap * (1 - SUM_ULPS / 2 * torch.finfo(dtype).eps) if cap else 0.0
         #: The fewest weights that can reach the total.
-        self._least = max(math.ceil(share), total != 0)
+        self._least = max(math.ceil(share), 1 if total else 0)
 
     def require_reach(self, group: Group) -> None:
         chosen = torch.zeros_like(self._sizes, dtype=torch.bool)

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._budget.budget import Budget
 from .._head.design import design_of
 from .._search.protocol import Fit
-from .._solvers.common import positive, robust_cholesky
+from .._solvers.common import jitter_for, positive, robust_cholesky
+from .._solvers.section import Section
 from .calls import Caller
 from .convexity import stiffened
 from .differences import Hessian
@@ -19,6 +20,8 @@ from .sketch import Sketch
 
 # One measured row takes at most this share off an estimated curvature, which may be too low.
 _MAX_EXPLAINED = 0.9
+# A total is this much stiffer than a live weight, so it holds to about a percent: enough to rank.
+_STIFFNESS = 100.0
 
 
 class Screen:
@@ -47,7 +50,10 @@ class Screen:
         if known:
             own = torch.stack([row[coord] for coord, row in known.items()])
             residual[measured] = (own - explained[measured]).abs()
-        residual = positive(residual.maximum(explained * self._hessian.jitter))
+        residual = residual.maximum(explained * self._hessian.jitter)
+        if budget.section is not None:
+            residual += explained + self._stiffen(budget.section) - self.whitened.square().sum(0)
+        residual = positive(residual)
         idle = torch.ones_like(gradient).index_fill_(0, self._fit.coords, 0.0)
         gradient = gradient * idle
         if budget.width > 1:
@@ -60,6 +66,24 @@ class Screen:
         scores = (places + 1).reciprocal_()
         scores[measured] += 1
         return scores.add_(places < missing + count, alpha=2)
+
+    def _stiffen(self, section: Section) -> Tensor:
+        """Add a stiff term for each total, as the search's models do. Returns its diagonal."""
+        coords, block = self._fit.coords, self._factor @ self._factor.T
+        live = section[coords]
+        means = live.sums(block.diagonal()) / live.terms.sum(1).clamp_min(1)
+        self._stiffness = section.spread(_STIFFNESS * means)
+        ties = self._ties(coords)
+        matrix = self._factor @ self.whitened + ties
+        self._factor, _ = robust_cholesky(block + ties[:, coords], jitter_for(block.dtype))
+        self.whitened = torch.linalg.solve_triangular(self._factor, matrix, upper=False)
+        return self._stiffness
+
+    def _ties(self, coords: Tensor) -> Tensor:
+        """Rows of that term."""
+        section = self._budget.section
+        assert section is not None
+        return (section.sum_of[coords, None] == section.sum_of) * self._stiffness
 
     def _profits(self, gradient: Tensor, residual: Tensor) -> Tensor:
         """Twice the profit of each coordinate's best exchange, or of adding it to no support."""
@@ -88,6 +112,8 @@ class Screen:
             idle[pick] = 0.0
             (row,) = self._hessian.rows([pick])
             rest = torch.addmv(row, whitened[:depth].T, whitened[:depth, pick], alpha=-1)
+            if self._budget.section is not None:
+                rest += self._ties(best)
             if rest[pick] > row[pick].abs() * self._hessian.jitter**0.5:
                 gradient.addcmul_(rest, gradient[pick] / rest[pick], value=-1)
                 new = torch.mul(rest, rest[pick].rsqrt(), out=whitened[depth])

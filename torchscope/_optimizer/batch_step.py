@@ -25,11 +25,6 @@ from .start import cold_start, warm_start
 class BatchStepper:
     def __init__(self, budget: Budget, ranks: Ranks, groups: list[Group], saved: str) -> None:
         """Goes on from `saved`, unless that is empty or was written under other options."""
-        if any(group.get("total") is not None for group in groups):
-            raise ValueError(
-                "steps_per_epoch cannot be combined with total; leave it out and give each step "
-                "all rows, for instance by summing over the batches inside the closure."
-            )
         dtypes = repr([param.dtype for param in budget.layout.params]).encode()
         options = zlib.crc32(dtypes, digest(groups, without="sparsity"))
         state = storage.loads(saved, budget.layout.device) if saved else State(options)

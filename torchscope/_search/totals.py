@@ -39,7 +39,9 @@ def constrained(quadratic: Quadratic, section: Section, live: Tensor, values: Te
         rows = inner.rows(which[members], positions[:, None])[:, 0]
         return rows.addcmul(together, stiffness[members, None])
 
-    diagonal = diagonal + stiffness[:, None]
+    # A cap holds its weight like a spring that costs |gradient x weight| to pull to zero.
+    capped = section.blocks(values, -gradient) & (values != 0)
+    diagonal = diagonal + (2 * gradient / values).abs().where(capped, 0.0) + stiffness[:, None]
     members = torch.arange(len(values), device=values.device)
     hessians = Hessians(diagonal, compute)
     return Quadratic(gradient, diagonal, hessians, members, jitter, quadratic.rough)

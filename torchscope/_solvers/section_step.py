@@ -100,7 +100,9 @@ class _Program:
             stopped, short = self._towards(step, move)
             if not short.any():
                 return stopped
-            projected = self._room.only(self.free(step), step).nearest(step + move)
+            # A move along which the loss is straight is so long that one projection loses digits.
+            face = self._room.only(self.free(step), step)
+            projected = face.nearest(face.nearest(step + move))
             step = projected.where(short & (self._value(projected) < self._value(stopped)), stopped)
         return step
 
@@ -109,6 +111,10 @@ class _Program:
         square = self._hessians * (free[..., None] & free[..., None, :])
         factor, _ = robust_cholesky(square, self._jitter)
         terms, slope = self._terms * free[..., None, :], self._gradients + self._product(step)
+        # Left in, a sum's common slope would cancel only after division by the curvature.
+        slope = slope - self._room.spread(
+            self._room.sums(slope * free) / terms.sum(-1).clamp_min(1)
+        )
         sides = torch.cat([(slope * free)[..., None, :], terms], -2)
         half = torch.linalg.solve_triangular(factor, sides.mT, upper=False)
         own, normals = half[..., :1], half[..., 1:]
