@@ -120,7 +120,7 @@ def test_groups_are_priced_under_their_bounds(seed):
     assert result.loss == pytest.approx(best)
 
 
-@pytest.mark.parametrize("seed", [0, 6])
+@pytest.mark.parametrize("seed", [1, 3, 4, 6])
 def test_counts_from_zero_to_many_thousands(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(80, 400))

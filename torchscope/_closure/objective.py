@@ -24,6 +24,8 @@ _RENEWALS = 4
 
 
 class ClosureObjective:
+    guide = None
+
     def __init__(self, caller: Caller, point: Tensor, seen: bool, narrow: bool) -> None:
         """`seen`: the closure shows linear layers. `narrow`: use only their live columns."""
         self._caller, self._budget, self._layout = caller, caller.budget, caller.layout

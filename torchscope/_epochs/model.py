@@ -45,7 +45,7 @@ class Point:
 class Model:
     """Both the `Objective` and its one `Subproblem`. Positions are a window's slots."""
 
-    rough = False
+    rough, guide = False, None
 
     def __init__(self, window: Window, budget: Budget, origin: int) -> None:
         """`origin` numbers a rival."""

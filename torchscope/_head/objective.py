@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from .._support.ranks import Ranks
 from . import refits
 from .columns import Columns, ColumnStore
 from .custom import Differentiated
+from .losses import Poisson, Squared
 from .problem import HeadProblem
 from .restricted import hessian_fits
 from .screening import Screen
@@ -30,6 +32,9 @@ _SMALL, _NARROW, _FEW_WEIGHTS = 1 << 20, 1 << 14, 1 << 24
 _LEAST_OFFERED, _MOST_OFFERED = 32, 256
 # Below this share of the null loss, unpenalised data counts as separated.
 _SEPARATED = 1e-7
+# Counts are lopsided if Kish's effective number of rows, weighted by them, is below this share.
+# Counts with a log-normal mean get there at a standard deviation of 1.5.
+_LOPSIDED = 0.1
 
 
 class _Evaluated(NamedTuple):
@@ -111,6 +116,21 @@ class HeadObjective:
     def rough(self) -> bool:
         loss = self._terms.loss
         return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.rough))
+
+    @functools.cached_property
+    def guide(self) -> HeadObjective | None:
+        """Least squares on the logs of lopsided counts. Any support fits their few largest rows,
+        and the Poisson loss's models see no others."""
+        loss = self._problem.loss
+        if not isinstance(loss, Poisson):
+            return None
+        counts = loss.weights * loss.targets
+        sums, squares = self._ranks.sum_each(counts.sum(1), counts.square().sum(1))
+        if not (sums.square() < _LOPSIDED * self.rows * squares).any():
+            return None
+        logs = Squared((loss.targets + 0.5).log(), loss.weights)
+        problem = dataclasses.replace(self._problem, loss=logs, constant=0.0)
+        return HeadObjective(problem, self._budget, self._ranks)
 
     def loss_at(self, fit: Fit) -> float:
         at = self._at(fit)

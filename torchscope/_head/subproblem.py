@@ -13,7 +13,6 @@ from torch import Tensor
 from .._search.protocol import Cost, Fit, spread_over
 from .._search.quadratic import Hessians, Quadratic
 from .._solvers.common import Box, Stop, Tolerance, jitter_for, positive
-from .._solvers.drift import drifts
 from .._solvers.newton import Minima
 from .._support.devices import chunk_length, widest_dtype
 from .._support.ragged import listed, pick, places_by, rows_of
@@ -182,19 +181,7 @@ class HeadSubproblem:
     def drifts(self, fit: Fit) -> bool:
         problems, active, values = self._holding(fit)
         restricted, box = self.restricted(problems, active), self._bounds(problems, active)
-        points, terms = pick(values, active), self._terms
-        if terms.loss.saturates:
-            return recedes(restricted, points, box, self._finest)
-
-        def refit(point: Tensor) -> Tensor:
-            start, tolerance = point.view_as(points), self._finest.tightened()
-            return refits.by_lbfgs(restricted, terms, start, box, tolerance, None, None)[0].view(-1)
-
-        def loss_at(point: Tensor) -> float:
-            return float(restricted.losses(point.view_as(points)))
-
-        walls = box and box.map(torch.flatten)
-        return drifts(loss_at, refit, points.view(-1), walls, self._finest)
+        return recedes(restricted, pick(values, active), box, self._finest)
 
     def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:
         terms, block = self._terms.of(problems), self.columns.block

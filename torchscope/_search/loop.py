@@ -97,6 +97,8 @@ class Search:
             advance = Advance(fit, 0.0 if fit is start else None)
         if misfit and advance.fit.loss == math.inf:
             advance = Advance(self._within_reach(advance.fit))
+        if misfit and settings.search != "paper" and objective.guide is not None:
+            advance = self._guided(objective.guide, start, advance)
         if advance.fit is not point and expired():
             # Left unpolished, so a later call settles it first.
             self._latest = None
@@ -115,6 +117,18 @@ class Search:
         if point.loss - fit.loss <= tuning.UNMOVED * abs(fit.loss):
             fit.gradient = point.gradient
         return fit
+
+    def _guided(self, guide: Objective, start: Fit, advance: Advance) -> Advance:
+        """The support that the easier objective leads to from `start`, if that is the better."""
+        search, fit = Search(guide, self._budget), Fit(start.coords, start.values, math.inf)
+        for cold in (True, False):
+            fit = search.advance(fit, cold, 0, self._settings, self._limits.expired).fit
+        kept = self._position, self._screening
+        rival = self._settle(Fit(fit.coords, fit.values, math.inf))
+        if rival.loss < advance.fit.loss - self.objective.tolerance(rival.loss):
+            return Advance(rival)
+        self._position, self._screening = kept
+        return advance
 
     def _within_reach(self, fit: Fit) -> Fit:
         """Cutting a support down may have left it too few weights for a total."""

@@ -103,6 +103,10 @@ class Objective(Protocol):
     def rough(self) -> bool:
         """Has the loss shown kinks, concave parts or other ways in which models mislead?"""
 
+    @property
+    def guide(self) -> Objective | None:
+        """An easier objective whose best support is a good start, if this one needs such help."""
+
     def loss_at(self, fit: Fit) -> float:
         """The loss at these values, without refitting."""
 
