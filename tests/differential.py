@@ -32,7 +32,10 @@ THRESHOLDS = {
         "_head.screening": {"_PRODUCTS": 1},
         "_head.design": {"_CHUNK": 256},
     },
-    "no gathering": {"_head.restricted": {"_GATHER_FACTOR": 0}},
+    "reduced walks, no gathering": {
+        "_head.restricted": {"_GATHER_FACTOR": 0},
+        "_search.tuning": {"REDUCE_FROM": 2, "REDUCED_LEAST": 2},
+    },
     "splices": {"_search.tuning": {"SPLICE_FROM": 1, "WALK_AT_ONCE": 1, "ONE_BY_ONE_BATCHED": 1}},
     "no pairs": {"_search.tuning": {"MAX_PAIRS": 1}},
     "well posed": {"_search.tuning": {"LEAST_ROWS": 1}},
