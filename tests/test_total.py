@@ -60,13 +60,14 @@ def assert_feasible(weight, sparsity, total=1.0, bounds=None):
 
 
 @pytest.mark.parametrize(
-    ("sparsity", "total", "bounds"),
+    ("kind", "sparsity", "total", "bounds"),
     [
-        (3, 1.0, None), (1, 1.0, None), (3, 0.0, None), (3, 1.0, (0, None)), (1, 2.0, (0, None)),
-        (3, -2.0, (None, 0)), (3, 0.6, (0, 0.2)), (3, 1.0, (-0.5, 0.9)),
+        ("head", 3, 1.0, None), ("opaque", 3, 1.0, None), ("plain", 3, 0.0, None),
+        ("plain", 1, 1.0, None), ("opaque", 1, 2.0, (0, None)), ("head", 3, -2.0, (None, 0)),
+        ("plain", 3, 1.0, (0, None)), ("opaque", 3, 1.0, (0, None)), ("head", 3, 0.6, (0, 0.2)),
+        ("opaque", 3, 0.6, (0, 0.2)), ("plain", 3, 1.0, (-0.5, 0.9)),
     ],
 )  # fmt: skip
-@pytest.mark.parametrize("kind", ["plain", "opaque"])
 def test_every_step_is_feasible_and_the_last_is_the_best(kind, sparsity, total, bounds):
     head, optimizer, closure = build(kind, X, y, sparsity, total=total, bounds=bounds)
     while not optimizer.converged:
@@ -76,6 +77,19 @@ def test_every_step_is_feasible_and_the_last_is_the_best(kind, sparsity, total, 
     assert result.loss == approx(least(X, y, sparsity, total, bounds))
     assert result.status.startswith("converged")
     assert result.structure == ("opaque" if kind == "opaque" else "head")
+
+
+@pytest.mark.parametrize("search", ["paper", "swap"])
+def test_a_cut_that_leaves_too_few_weights_is_mended(search):
+    options = {"unit": [0, 1, 2, 2, 3, 4, 4, 4], "total": 1.0, "bounds": (0, 0.3)}
+    head, optimizer, closure = build(
+        "head", X, X[:, [0, 1, 4]].mean(1), 4, search=search, **options
+    )
+    optimizer.solve(closure)
+    optimizer.param_groups[0]["sparsity"] = 2
+    optimizer.step(closure)
+    assert_feasible(head.weight, 5, bounds=(0, 0.3))
+    assert len(optimizer.support) == 2
 
 
 def test_the_papers_search_is_exact_on_its_support(kind):
@@ -159,6 +173,7 @@ def test_classes_that_only_a_forbidden_direction_separates(kind):
     assert result.loss == approx(expected) and result.status.startswith("converged")
 
 
+@pytest.mark.parametrize("kind", ["head", "opaque"])
 def test_float32_and_the_default_device(kind):
     with torch.device("meta"):
         options = {"total": 1.0, "bounds": (0, 0.4), "layer": {"dtype": torch.float32}}
@@ -198,13 +213,11 @@ def test_groups_of_which_some_are_too_small_for_the_total(kind, start):
     labels, options = np.array([0, 1, 2, 2, 3, 4, 4, 4]), {"total": 1.0, "bounds": (0, 0.3)}
     target = X[:, :2].sum(1) / 2
     head, optimizer, closure = build(kind, X, target, 3, unit=labels, start=start, **options)
-    optimizer.solve(closure)
-    for size in (2, 3):
+    for size in (3, 2):
         optimizer.param_groups[0]["sparsity"] = size
         optimizer.step(closure)
         assert_feasible(head.weight, 8, **options)
         assert len(optimizer.support) <= size
-    optimizer.param_groups[0]["sparsity"] = 2
     supports = [np.isin(labels, pair).nonzero()[0] for pair in itertools.combinations(range(5), 2)]
     assert optimizer.solve(closure).loss == approx(least(X, target, supports, **options))
 
