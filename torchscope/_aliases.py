@@ -25,4 +25,4 @@ def register() -> None:
     for old, new in _MOVED.items():
         sys.modules[f"{__package__}.{old}"] = importlib.import_module(f".{new}", __package__)
     vars(_optimizer)["SpliceOptimizer"] = SpliceOptimizer
-    vars(path).update(_Stop=path.Stop, _Scale=criteria.Scale)
+    vars(path).update(_Stop=path.PathFit, _Scale=criteria.Scale)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .._head.head_loss import HeadLoss, is_streamed
+from .._head.head_loss import HeadLoss, declares, is_declared, is_streamed
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.series import Series
 from .._support.devices import widest_dtype
@@ -20,7 +20,7 @@ _COVERED = (
 
 def require_covered(optimizer: SpliceOptimizer, head_loss: Any) -> None:
     series = Series(optimizer)
-    if not isinstance(head_loss, HeadLoss) or type(head_loss).__call__ is not HeadLoss.__call__:
+    if not is_declared(head_loss):
         raise TypeError(
             f"head_loss is a {type(head_loss).__name__}, whose loss certify cannot read; pass a "
             f"HeadLoss itself. {_COVERED}"
@@ -59,8 +59,7 @@ def _in_budget(series: Series, head_loss: HeadLoss) -> str | None:
     budget, head = series.budget, head_loss.head
     if series.ranks.size > 1:
         return "a process_group; give one process all the rows"
-    trainable = {param for param in head.parameters() if param.requires_grad}
-    if head.weight not in trainable or set(budget.layout.params) != trainable:
+    if not declares(head_loss, budget.layout.params):
         return "an optimizer whose params are not those of head_loss.head"
     if set(budget.params) != {head.weight}:
         return "a budget that counts the bias or leaves the weight out (see the key 'free')"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -56,8 +55,7 @@ def certify(
     require_covered(optimizer, head_loss)
     if (gap := checks.non_negative("gap", gap)) >= 1:
         raise ValueError(f"gap={gap!r} must be below 1: it is a share of the loss (0.01 for 1%).")
-    limited = max_time not in (None, math.inf)
-    seconds = checks.non_negative("max_time", max_time) if limited else math.inf
+    seconds = checks.seconds("max_time", max_time)
     clock, series = Clock(seconds), Series(optimizer)
     optimizer.solve(head_loss, max_time=seconds, progress=False)
     device = head_loss.head.weight.device

@@ -27,6 +27,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .._solvers.common import inverted
 from .._support.devices import chunk_length
 from . import minors
 from .least_squares import LeastSquares
@@ -193,12 +194,12 @@ class Superset:
     def _dropping(self, gram: Tensor, room: int) -> tuple[Tensor, Tensor]:
         """What dropping each free column costs, and a bound for the node (0 if there is none)."""
         block = gram[:, :-1, :-1]
-        identity = torch.eye(block.shape[1], dtype=gram.dtype, device=gram.device)
         factor, failures = torch.linalg.cholesky_ex(block)
         if (failed := failures > 0).any():
             # Dependent columns give no bound here, but under a slight ridge they give an order.
+            identity = torch.eye(block.shape[1], dtype=gram.dtype, device=gram.device)
             factor[failed] = torch.linalg.cholesky_ex(block[failed] + math.sqrt(EPS) * identity).L
-        inverse = _solve(factor, identity)
+        inverse = inverted(factor)
         rotated = gram[:, -1:, :-1] @ inverse.mT
         squares = (rotated @ inverse)[:, 0].square_()
         inverse = inverse.mT @ inverse

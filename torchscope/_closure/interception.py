@@ -21,8 +21,8 @@ from .products import Product, Term, Weights
 _QUERIES = {Tensor.size, Tensor.dim, Tensor.__len__} | {
     getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")
 }
-# Gathering a larger share of the columns costs more than the whole product.
-_NARROW_SHARE = 1 / 8
+#: Gathering a larger share of the columns costs more than the whole product.
+NARROW_SHARE = 1 / 8
 
 
 @dataclass
@@ -208,7 +208,7 @@ class Narrower(Interceptor):
         if key not in self._columns:
             self._columns[key] = product.matrix(self._live[product.weight]).any(0).nonzero()[:, 0]
         columns = self._columns[key]
-        if product.sparse or not 0 < len(columns) <= product.width * _NARROW_SHARE:
+        if product.sparse or not 0 < len(columns) <= product.width * NARROW_SHARE:
             return ordinary()
         return product.arrange(product.compute(columns))
 

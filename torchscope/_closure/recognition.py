@@ -14,13 +14,14 @@ import math
 import torch
 from torch import Tensor
 
-from .._head import losses
 from .._head.custom import Differentiated
-from .._head.design import Design, design_of, held_design
+from .._head.design import Design, blank_row, design_of, held_design
+from .._head.losses import Canonical, Logistic, Loss, Multinomial, Poisson, Squared
 from .._head.problem import HeadProblem
 from .._support.noise import irregular
 from .calls import Caller
-from .interception import Observer, Product, Substitute, Visitor
+from .interception import Observer, Substitute, Visitor
+from .products import Product
 
 # Inputs that are not slices of one matrix are copied, up to this many entries.
 _MAX_COPY = 1 << 25
@@ -64,7 +65,7 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
         bias_l2=bias_l2,
         transposed=first.transposed,
     )
-    for family in (losses.Squared, losses.Logistic, losses.Multinomial, losses.Poisson):
+    for family in (Squared, Logistic, Multinomial, Poisson):
         if (match := probe.identify(family)) is not None:
             loss, constant = match
             error = 8 * caller.eps * (abs(probe.loss) + abs(constant))
@@ -95,9 +96,7 @@ def _design(caller: Caller, seen: Observer, first: Product) -> Design:
     layout = "dense" if features.layout == torch.strided else "sparse"
     caller.ranks.require_same({"the features": f"{layout} {features.dtype}, giving {seen.dtype}"})
     if not rows:
-        # One row that the loss ignores, so that an empty shard takes the same steps as the others.
-        blank = torch.zeros(1, features.shape[1], dtype=features.dtype, device=features.device)
-        features = blank if layout == "dense" else blank.to_sparse()
+        features = blank_row(features)
     if unheld:
         return held_design(features, caller.budget.free[:0], first.width, first.weight.dtype)
     return design_of(features, first.weight.dtype)
@@ -190,12 +189,12 @@ class _Probe:
         valid &= self._close(loss, loss.new_tensor(self.loss + penalty), abs(self.loss) + penalty)
         return (l2, bias_l2) if valid else None
 
-    def identify(self, family: type[losses.Canonical]) -> tuple[losses.Loss, float] | None:
+    def identify(self, family: type[Canonical]) -> tuple[Loss, float] | None:
         """Solve `gradient = weights * (mean - targets)` at two points, then test it at a third."""
-        if family is losses.Multinomial and len(self._zero) == 1:
+        if family is Multinomial and len(self._zero) == 1:
             return None
         ranks = self._caller.ranks
-        scale = self._target_scale() if family is losses.Squared else 1.0
+        scale = self._target_scale() if family is Squared else 1.0
         signs = torch.where(self._pattern > 0, scale, -scale).to(self._zero.dtype)
         if len(signs) > 1:
             # A softmax does not change if all of a row's outputs move alike.
@@ -203,7 +202,7 @@ class _Probe:
         change = self._shared_call(signs, ("signs", scale))[1] - self.gradient
         base = family.mean(self._zero)
         rise = family.mean(signs) - base
-        if family is losses.Multinomial:
+        if family is Multinomial:
             weights = (change * rise).sum(0, keepdim=True) / rise.square().sum(0)
         else:
             weights = change / rise
@@ -214,17 +213,17 @@ class _Probe:
             weights = weights[:1]
         weights = weights.contiguous()
         targets = torch.where(weights > 0, base - self.gradient / weights, base)
-        if family is not losses.Squared:
+        if family is not Squared:
             whole = targets.round()
             targets = torch.where((targets - whole).abs() <= self._tolerance, whole, targets)
-        valid = bool(weights.min() >= 0 and (family is losses.Squared or targets.min() >= 0))
-        if family in (losses.Logistic, losses.Multinomial):
+        valid = bool(weights.min() >= 0 and (family is Squared or targets.min() >= 0))
+        if family in (Logistic, Multinomial):
             valid &= bool(targets.max() <= 1)
         loss = family(targets, weights)
         constant = self.loss - float(loss.value(self._zero))
         if abs(constant) <= self._tolerance * abs(self.loss):
             constant = 0.0
-        if family is losses.Squared:
+        if family is Squared:
             # Any smooth loss is a parabola up close, so test as far out as the minimum would be.
             scale = max(scale, float(targets.abs().mean()))
         point = (4 * scale * self._pattern.flip(1)).to(self._dtype).to(self._zero.dtype)

@@ -10,12 +10,13 @@ from torch import Tensor
 from .._budget.budget import Budget
 from .._head.design import design_of
 from .._search.protocol import Fit
-from .._solvers.common import jitter_for, positive, robust_cholesky
+from .._solvers.common import inverted, jitter_for, positive, robust_cholesky
 from .._solvers.section import Section
 from .calls import Caller
 from .convexity import stiffened
 from .differences import Hessian
-from .interception import Product, Visitor
+from .interception import Visitor
+from .products import Product
 from .sketch import Sketch
 
 # One measured row takes at most this share off an estimated curvature, which may be too low.
@@ -91,8 +92,7 @@ class Screen:
         counted = budget.unit_of[fit.coords] >= 0
         if not counted.any():
             return budget.usable(gradient).square() / residual
-        identity = torch.eye(len(fit.coords), dtype=gradient.dtype, device=gradient.device)
-        half = torch.linalg.solve_triangular(self._factor, identity, upper=False).T[counted]
+        half = inverted(self._factor).T[counted]
         scale = half.norm(dim=1, keepdim=True)
         shifts, weights = half / scale @ self.whitened, fit.values[counted, None] / scale
         after = budget.usable(torch.addcmul(gradient, shifts, weights, value=-1)).square_()

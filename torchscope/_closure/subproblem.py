@@ -14,7 +14,7 @@ from torch import Tensor
 from .._search.protocol import Cost, Fit, spread_over
 from .._search.quadratic import Hessians, Quadratic
 from .._solvers import lbfgs
-from .._solvers.common import Stop, Tolerance, positive, robust_cholesky
+from .._solvers.common import Stop, Tolerance, inverted, positive, robust_cholesky
 from .._solvers.newton import Minima
 from .calls import Caller
 from .curvature import WorkingSet
@@ -142,7 +142,6 @@ class ClosureSubproblem:
 
 def _inverse_of(factor: Tensor) -> lbfgs.Precondition:
     """Two products cost less to dispatch than two triangular solves."""
-    identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    half = inverted(factor)
     transposed = half.T
     return lambda vector: transposed.mv(half.mv(vector))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._closure.calls import Caller, Closure
 from .._head.design import Design
-from .._head.head_loss import HeadLoss, is_streamed, problem_of
+from .._head.head_loss import HeadLoss, is_declared, is_streamed, problem_of
 from .._head.losses import Cox, Loss, Squared
 from .._support.ranks import Ranks
 from .families import FAMILIES, direction_for, extent, inferred
@@ -57,7 +57,7 @@ class Reader:
 
     def read(self, closure: Closure, live: Tensor | None) -> Batch:
         """If `live` is given, the weight is zero in all other columns."""
-        if isinstance(closure, HeadLoss) and type(closure).__call__ is HeadLoss.__call__:
+        if is_declared(closure):
             return self._declared(closure)
         if self.form is None:
             true = self._call(closure, Rehearsal(self._layer, DIRECTIONS))
@@ -91,10 +91,10 @@ class Reader:
         if direct is None:
             return torch.stack([zero, zero + form.bias_l2]), zero.bool()
         weight, direct = (it.reshape(-1).to(zero.dtype) for it in (self._weight, direct))
-        square, pull = weight @ weight, direct @ weight
-        l2 = torch.where(square > 0, pull / square, form.l2)
+        square, overlap = weight @ weight, direct @ weight
+        l2 = torch.where(square > 0, overlap / square, form.l2)
         bias_l2 = l2 * (form.bias_l2 / form.l2) if form.l2 else zero + form.bias_l2
-        strange = pull < _LEAST_COSINE * square.sqrt() * (direct @ direct).sqrt()
+        strange = overlap < _LEAST_COSINE * square.sqrt() * (direct @ direct).sqrt()
         return torch.stack([l2, bias_l2]), strange
 
     def _declared(self, closure: HeadLoss) -> Batch:

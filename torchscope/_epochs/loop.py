@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._closure.calls import Caller, Closure, Skipped
+from .._closure.interception import NARROW_SHARE
 from .._head.custom import Differentiated
 from .._head.losses import Multinomial
 from .._search.loop import Settings
@@ -28,8 +29,6 @@ _FIRST_ROWS, _FIRST_ROWS_EACH = 400, 10
 _MOMENTS_PERIOD = 8
 # Only an output beyond this can make an exponential overflow.
 _OVERFLOW = 40.0
-# Gathering a larger share of the columns costs more than the closure's whole product.
-_NARROW_SHARE = 1 / 8
 
 
 @dataclass
@@ -93,7 +92,7 @@ class Loop:
         if self._live is None or self._live[0] is not held:
             marks = self._layout.spread(held.coords, torch.ones_like(held.values))
             columns = marks[self._grid()[:, 1:]].any(0).nonzero()[:, 0]
-            few = 0 < len(columns) <= _NARROW_SHARE * len(moments.pivot)
+            few = 0 < len(columns) <= NARROW_SHARE * len(moments.pivot)
             self._live = held, columns if few else None
         return self._live[1]
 

@@ -117,7 +117,7 @@ class Window:
 
 def _derivatives(loss: Loss, rivals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The losses (c,) and slopes (c, k, n) of all rivals, and the curvature (k, n) of the first."""
-    if loss.elementwise and not isinstance(loss, Differentiated):
+    if loss.elementwise:
         values, slopes, curvature = loss.derivatives(rivals, curved=True)
     else:
         found = [loss.derivatives(outputs, curved=not at) for at, outputs in enumerate(rivals)]

@@ -168,6 +168,12 @@ def held_design(kept: Tensor, index: Tensor, width: int, head_dtype: torch.dtype
 Design = DenseDesign | SparseDesign
 
 
+def blank_row(like: Tensor) -> Tensor:
+    """One row that the loss ignores, so that an empty shard takes the same steps as the others."""
+    blank = torch.zeros(1, like.shape[1], dtype=like.dtype, device=like.device)
+    return blank if like.layout == torch.strided else blank.to_sparse()
+
+
 def design_of(
     matrix: Tensor, head_dtype: torch.dtype, device: torch.device | None = None
 ) -> Design:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from .._support import checks
+from .._support import checks, tables
 from .._support.ranks import Ranks, several_processes
-from . import inputs, placement, sparse, targets
+from . import placement, sparse, targets
 from .custom import LossFunction
-from .design import Design, design_of, held_design
+from .design import Design, blank_row, design_of, held_design
 from .gradients import set_provisional, with_gradients
 from .layer import is_replicated, is_watched, linear_layer, through_layer
 from .loader import Batches, Selector, by_row, extract_features
@@ -77,8 +77,8 @@ class HeadLoss:
         device = self.head.weight.device
         self.stream = True if stream is None and placement.is_mapped(X) else stream
         self.X = placement.as_matrix(X)
-        self._names = inputs.column_names(X)
-        self.y = inputs.targets(y, loss, device)
+        self._names = tables.column_names(X)
+        self.y = targets.as_targets(y, loss, device)
         if offset is not None:
             self.offset = checks.as_tensor("offset", offset, device)
         if self.X.ndim > 2 and self.X.layout == torch.strided:
@@ -208,6 +208,19 @@ def _changed(closure: HeadLoss, **changes: Any) -> HeadLoss:
     return other
 
 
+def is_declared(closure: object) -> TypeGuard[HeadLoss]:
+    """Is it a `HeadLoss` whose call no subclass has changed, so that its members tell the loss?"""
+    return isinstance(closure, HeadLoss) and type(closure).__call__ is HeadLoss.__call__
+
+
+def declares(closure: object, params: list[Tensor]) -> bool:
+    """Is it declared, on a head whose weight and other trainable tensors are just `params`?"""
+    if not is_declared(closure):
+        return False
+    own = {param for param in closure.head.parameters() if param.requires_grad}
+    return closure.head.weight in own and own == set(params)
+
+
 def is_streamed(closure: object) -> bool:
     return isinstance(closure, HeadLoss) and closure._batches is not None
 
@@ -267,9 +280,7 @@ def _require_group(closure: HeadLoss, ranks: Ranks) -> None:
 def _design(closure: HeadLoss) -> Design:
     X, weight = closure.X, closure.head.weight
     if not len(X):
-        # The row of weight zero that stands in for an empty shard, in the others' kind of design.
-        blank = torch.zeros(1, X.shape[1], dtype=X.dtype, device=X.device)
-        X = blank if X.layout == torch.strided else blank.to_sparse()
+        X = blank_row(X)
     if closure._columns is not None:
         return held_design(X, closure._columns, weight.shape[1], weight.dtype)
     if X.layout == torch.strided:

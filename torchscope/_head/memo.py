@@ -30,6 +30,3 @@ class Memo(Generic[T]):
             copies = [None if tensor is None else tensor.clone() for tensor in tensors]
             self._entry = key, [copy for copy in copies if copy is not None], compute(*copies)
         return self._entry[2]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Memo, ()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks
-from . import inputs, sparse
+from . import sparse
 
 # What is moved to a device that does not tell how much memory it has free.
 _SURELY_FITS = 1 << 28
@@ -19,7 +19,7 @@ def as_matrix(X: Any) -> Tensor:
     """X as a tensor, still on the device that it came on."""
     if hasattr(X, "tocsc"):
         return sparse.from_scipy(X)
-    return inputs.features(X, X.device if isinstance(X, Tensor) else torch.device("cpu"))
+    return checks.as_tensor("X", X, X.device if isinstance(X, Tensor) else torch.device("cpu"))
 
 
 def is_mapped(X: Any) -> bool:

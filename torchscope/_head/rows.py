@@ -57,8 +57,7 @@ class Rows(NamedTuple):
             weights = self.y.new_ones(len(self.y), dtype=dtype)
         else:
             weights = self.weights.detach().reshape(-1).to(dtype)
-            valid = weights.isfinite() & (weights >= 0)
-            checks.require("sample_weight", weights, valid, "weights must be finite and at least 0")
+            checks.require_weights(weights)
         ignored = self._ignored()
         return weights if ignored is None else weights.masked_fill(ignored, 0.0)
 

@@ -97,7 +97,7 @@ class Stream(NamedTuple):
     ranks: Ranks
 
     def run(
-        self, columns: Tensor | None, derivatives: Derivatives | None, like: Fingerprint | None
+        self, columns: Tensor | None, derivatives: DerivativeSums | None, like: Fingerprint | None
     ) -> Pass:
         """Run the loader once, keep `columns`, and show every batch to `derivatives`.
 
@@ -143,7 +143,7 @@ class Stream(NamedTuple):
     def derivatives(self, bias: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """In one pass, the mean loss at the head's parameters, and its gradients in both."""
         points = Points(self.head_weight.detach(), None if bias is None else bias.detach())
-        derivatives = Derivatives(self, points, moments=False)
+        derivatives = DerivativeSums(self, points, moments=False)
         value = derivatives.finish(self.run(None, derivatives, None).rows, False, _SAME_FEATURES)
         return value, *derivatives.sums.gradient
 
@@ -193,7 +193,7 @@ class _Marks:
         )
 
 
-class Derivatives:
+class DerivativeSums:
     """The loss of a stream and its derivatives at some points, summed batch by batch."""
 
     def __init__(self, stream: Stream, points: Points, moments: bool) -> None:

@@ -2,23 +2,43 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from .._support.checks import require, require_finite
+from .._support import tables
+from .._support.checks import as_tensor, require, require_finite
 from .._support.ranks import Ranks
-from . import losses
+from .losses import Cox, Gamma, Huber, Logistic, Loss, Multinomial, Poisson, Squared
 
 NAMES = ("squared", "logistic", "multinomial", "poisson", "gamma", "huber", "cox")
 
 
-def named_loss(name: str, y: Tensor, weights: Tensor, outputs: int) -> losses.Loss:
+def as_targets(data: Any, loss: Any, device: torch.device) -> Tensor:
+    y = as_tensor("y", data, device).to_dense()
+    names = tables.column_names(data)
+    if loss == "cox" and names is not None and len(names) == 2 and _event_first(data, y):
+        return y.flip(1)
+    return y
+
+
+def _event_first(table: Any, y: Tensor) -> bool:
+    """scikit-survival's records are (event, time). A table's columns tell by type or by value."""
+    first, second = (tables.column(table, index).dtype == bool for index in range(2))
+    if first == second:
+        first, second = ((y == 0) | (y == 1)).all(0).tolist()
+    return first and not second
+
+
+def named_loss(name: str, y: Tensor, weights: Tensor, outputs: int) -> Loss:
     """`weights` (n,) sum to 1 over all ranks, and set the dtype."""
     require_finite("y", y)
     y, weights = y.to(weights.dtype), weights[None]
     if name == "multinomial":
-        return losses.Multinomial(_class_chances(y, outputs), weights)
+        return Multinomial(_class_chances(y, outputs), weights)
     if name == "cox":
-        return losses.Cox(_survival(y, outputs), weights)
+        return Cox(_survival(y, outputs), weights)
     if y.ndim > 2 or y.numel() != len(y) * outputs:
         hint = "; for class labels use loss='multinomial'" if name == "logistic" else ""
         raise ValueError(
@@ -35,13 +55,8 @@ def named_loss(name: str, y: Tensor, weights: Tensor, outputs: int) -> losses.Lo
         require("y", y, y > 0, "gamma targets must be positive")
     targets, weights = y.reshape(len(y), outputs).T.contiguous(), weights / outputs
     if name == "squared":
-        return losses.Squared(targets, 2 * weights)
-    families = {
-        "logistic": losses.Logistic,
-        "poisson": losses.Poisson,
-        "gamma": losses.Gamma,
-        "huber": losses.Huber,
-    }
+        return Squared(targets, 2 * weights)
+    families = {"logistic": Logistic, "poisson": Poisson, "gamma": Gamma, "huber": Huber}
     return families[name](targets, weights)
 
 
@@ -92,18 +107,18 @@ def _survival(y: Tensor, outputs: int) -> Tensor:
     return y.T.contiguous()
 
 
-def require_signal(loss: losses.Loss, ranks: Ranks) -> None:
+def require_signal(loss: Loss, ranks: Ranks) -> None:
     """Refuse targets from which nothing can be learnt. One rank's shard may well look like that."""
     if not loss.saturates:
         return
     counted = loss.weights > 0
     seen = ranks.sum(((loss.targets > 0) & counted).sum(1)) > 0
-    if isinstance(loss, losses.Cox) and not seen[1]:
+    if isinstance(loss, Cox) and not seen[1]:
         raise ValueError("y[:, 1] is 0 in every counted row; loss='cox' needs at least one event.")
-    if isinstance(loss, losses.Logistic):
+    if isinstance(loss, Logistic):
         others = ranks.sum(((loss.targets < 1) & counted).sum(1)) > 0
         single = None if (seen & others).any() else int(seen[0])
-    elif isinstance(loss, losses.Multinomial):
+    elif isinstance(loss, Multinomial):
         single = None if seen.sum() > 1 else int(seen.nonzero()[0])
     else:
         return

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._head.head_loss import linear_layer
+from .._head.layer import linear_layer
 
 
 class CompactLinear(nn.Module):

@@ -47,7 +47,7 @@ def state_facts(budget: Budget, progress: Progress, units: Tensor) -> dict[str, 
 def closure_facts(closure: Closure) -> dict[str, str]:
     if not isinstance(closure, HeadLoss):
         return {"the closure": "a plain closure"}
-    X = getattr(closure, "X", None)
+    X = closure.X
     facts = {
         "the closure": "a HeadLoss",
         "loss": repr(closure.loss) if isinstance(closure.loss, str) else "a function",

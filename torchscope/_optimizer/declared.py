@@ -9,7 +9,7 @@ import torch
 from .._budget.budget import Budget
 from .._budget.layout import Layout
 from .._closure.calls import Closure
-from .._head.head_loss import HeadLoss, feature_names, problem_of
+from .._head.head_loss import HeadLoss, declares, feature_names, problem_of
 from .._head.problem import HeadProblem
 from .._search.protocol import Fit
 from .._support.ranks import Ranks
@@ -27,10 +27,7 @@ class DeclaredSource(Source):
 
     @staticmethod
     def accepts(closure: Closure, layout: Layout) -> bool:
-        if not isinstance(closure, HeadLoss) or type(closure).__call__ is not HeadLoss.__call__:
-            return False
-        own = {param for param in closure.head.parameters() if param.requires_grad}
-        return closure.head.weight in own and own == set(layout.params)
+        return declares(closure, layout.params)
 
     def cold_start(self, closure: Closure, point: Fit) -> Fit:
         # Zero is a safe bias for a named loss. The user's own may be defined only near theirs.
@@ -85,7 +82,7 @@ class DeclaredSource(Source):
         number = super().column_name(column)
         return number if self._names is None else f"{number} ({self._names[column]!r})"
 
-    def _describe(self, reading: Reading) -> list[HeadProblem]:
+    def _describe(self) -> list[HeadProblem]:
         return [self._problem]
 
     def forget(self) -> None:

@@ -163,9 +163,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             progress: show a bar? By default only on long runs at a terminal or in a notebook.
         """
         steps = math.inf if max_steps is None else checks.count("max_steps", max_steps, 1)
-        seconds = (
-            math.inf if max_time in (None, math.inf) else checks.non_negative("max_time", max_time)
-        )
+        seconds = checks.seconds("max_time", max_time)
         driver = self._driver
         history: list[float] = []
         driver.deadline, before = time.monotonic() + seconds, driver.evaluations
@@ -193,7 +191,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             len(history),
             driver.evaluations - before,
             (*history,),
-            driver.stepper.structure,
+            driver.stepper.source.structure,
         )
 
     def _solve_step(self, closure: Closure, history: list[float], max_steps: float) -> str | None:

@@ -84,7 +84,7 @@ class ClosureSource(Source):
             "closure."
         )
 
-    def _describe(self, reading: Reading) -> list[HeadProblem]:
+    def _describe(self) -> list[HeadProblem]:
         ranks = self.caller.ranks
         self._seen = ranks.all(self._observer.first is not None)
         self._narrow = ranks.any(self._observer.dense_entries >= _WORTH_NARROWING)

@@ -50,7 +50,7 @@ class Source(abc.ABC):
         """The loss at the parameters. Without `gradient`, it is left out if that saves anything."""
 
     @abc.abstractmethod
-    def _describe(self, reading: Reading) -> list[HeadProblem]:
+    def _describe(self) -> list[HeadProblem]:
         """The linear heads that the closure may be, the fastest first."""
 
     @property
@@ -82,9 +82,7 @@ class Source(abc.ABC):
     def objective(self, point: Fit, reading: Reading) -> AnyObjective:
         """The fastest objective that has not been caught out. May overwrite the parameters."""
         caller = self.caller
-        caller.accepted = point
-        if self._problems is None:
-            self._problems = self._heads(reading)
+        self._prepare(point)
         if self._problems and not caller.ranks.all(_fits(self._problems[0], caller.budget)):
             self._problems, self._objective = [], None
         if self._objective is None and self._problems:
@@ -95,10 +93,16 @@ class Source(abc.ABC):
             self._objective = self._closure_objective(flat, reading)
         return self._objective
 
-    def _heads(self, reading: Reading) -> list[HeadProblem]:
+    def _prepare(self, point: Fit) -> None:
+        """Bring the ladder's problems up to date for a search from `point`."""
+        self.caller.accepted = point
+        if self._problems is None:
+            self._problems = self._heads()
+
+    def _heads(self) -> list[HeadProblem]:
         """A total couples a head's outputs, and columns that are not held would take up a share of
         it for nothing. Ordinary calls serve both."""
-        problems = self._describe(reading)
+        problems = self._describe()
         if self.caller.budget.section is None:
             return problems
         unfit = any(each.outputs > 1 or isinstance(each.design, HeldDesign) for each in problems)

@@ -35,8 +35,7 @@ class Stepper:
 
     def __init__(self, budget: Budget, ranks: Ranks, closure: Closure) -> None:
         self.budget, self.ranks, self.layout = budget, ranks, budget.layout
-        self._kind = self._kind_for(closure)
-        self.source = self._kind(budget, ranks)
+        self.source = self._kind_for(closure)(budget, ranks)
         self._guard = RoundingGuard(self.source)
         #: What the last step found had become of the data.
         self.change = Change.UNKNOWN
@@ -51,12 +50,8 @@ class Stepper:
     def _kind_for(self, closure: Closure) -> type[Source]:
         return next(kind for kind in _SOURCES if kind.accepts(closure, self.layout))
 
-    @property
-    def structure(self) -> str:
-        return self.source.structure
-
     def serves(self, closure: Closure) -> bool:
-        return self._kind_for(closure) is self._kind
+        return self._kind_for(closure) is type(self.source)
 
     def step(
         self,

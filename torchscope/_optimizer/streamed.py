@@ -20,7 +20,7 @@ from .._budget.layout import Layout
 from .._closure.calls import Closure
 from .._head.head_loss import HeadLoss, holding, is_streamed, problem_of, stream_of
 from .._head.problem import HeadProblem
-from .._head.stream import Derivatives, Fingerprint, Pass
+from .._head.stream import DerivativeSums, Fingerprint, Pass
 from .._search.loop import Search
 from .._search.protocol import Fit
 from .._support import checks
@@ -34,7 +34,7 @@ from .working_set import HeadColumns, WorkingSetSearch, holds
 _ROUGH = 0.25
 
 
-class Screening(NamedTuple):
+class Screened(NamedTuple):
     """The loss and the flat gradient at the first of some points, and the columns to keep."""
 
     loss: Tensor
@@ -60,23 +60,23 @@ class Passes:
         self.held: HeadLoss | None = None
 
     @torch.no_grad()
-    def screen(self, fits: Sequence[Fit], keep: Tensor | None = None) -> Screening:
+    def screen(self, fits: Sequence[Fit], keep: Tensor | None = None) -> Screened:
         """Rank the columns at each of `fits`, and in the same pass gather those to `keep`."""
         points = self.columns.points(fits)
-        derivatives = Derivatives(self._stream, points, moments=True)
+        derivatives = DerivativeSums(self._stream, points, moments=True)
         done = self.gather(keep, derivatives)
         loss = derivatives.finish(done.rows, self.columns.centred, _ROUGH)
         l2, sums = checks.non_negative("l2", self._closure.l2), derivatives.sums
         outputs = len(self._stream.head_weight)
         weight, (slopes, bias_slopes) = points.weight[:outputs].to(loss.dtype), sums.gradient
-        return Screening(
+        return Screened(
             loss + l2 / 2 * weight.square().sum() if l2 else loss,
             self.columns.flat(slopes[:outputs] + l2 * weight, bias_slopes[:outputs]),
             self.columns.wanted(fits, sums, l2, done.fingerprint.rows),
         )
 
     @torch.no_grad()
-    def gather(self, keep: Tensor | None, derivatives: Derivatives | None = None) -> Pass:
+    def gather(self, keep: Tensor | None, derivatives: DerivativeSums | None = None) -> Pass:
         done = self._stream.run(keep, derivatives, self.fingerprint)
         if self.fingerprint is None:
             self.fingerprint = done.fingerprint
@@ -133,16 +133,16 @@ class StreamSource(DeclaredSource):
         self._latest = Reading(float(loss), tensor, gradient, caller.calls), layout.read(), wanted
         return self._latest[0]
 
-    def objective(self, point: Fit, reading: Reading) -> AnyObjective:
+    def _prepare(self, point: Fit) -> None:
         passes = self._passes
         assert passes is not None and self._latest is not None
         wanted = passes.columns.including(self._latest[2], [point])
         if not holds(passes.kept, wanted):
             self.forget()
             passes.gather(wanted)
-        return super().objective(point, reading)
+        super()._prepare(point)
 
-    def _describe(self, reading: Reading) -> list[HeadProblem]:
+    def _describe(self) -> list[HeadProblem]:
         assert self._passes is not None and self._passes.held is not None
         ranks = self.caller.ranks
         problem = problem_of(self._passes.held, ranks)

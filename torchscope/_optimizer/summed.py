@@ -15,7 +15,8 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._closure.calls import Closure
-from .._closure.interception import Product, Visitor
+from .._closure.interception import Visitor
+from .._closure.products import Product
 from .._head.column_sums import ColumnSums
 from .._head.design import HeldDesign, held_design
 from .._head.problem import HeadProblem
@@ -59,10 +60,8 @@ class SummedSource(ClosureSource):
         parts = problem.weight, problem.bias, design.width, problem.transposed
         return problem, design, HeadColumns(self.caller.budget, *parts)
 
-    def objective(self, point: Fit, reading: Reading) -> AnyObjective:
-        self.caller.accepted = point
-        if self._problems is None:
-            self._problems = self._heads(reading)
+    def _prepare(self, point: Fit) -> None:
+        super()._prepare(point)
         if (unheld := self._unheld()) is not None:
             columns = unheld[2]
             if self._wanted is None:
@@ -71,7 +70,6 @@ class SummedSource(ClosureSource):
                 self.read()
             assert self._wanted is not None
             self._gather(columns.including(self._wanted, [point]), point)
-        return super().objective(point, reading)
 
     def search(self, objective: AnyObjective) -> Search:
         if self._unheld() is None:

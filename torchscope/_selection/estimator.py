@@ -93,8 +93,7 @@ class SparseModel(SelectorMixin, BaseEstimator):
                 f"sample_weight has shape {tuple(weights.shape)} but X has {rows} rows; pass a "
                 "weight for each row."
             )
-        valid = weights.isfinite() & (weights >= 0)
-        checks.require("sample_weight", weights, valid, "weights must be finite and at least 0")
+        checks.require_weights(weights)
         if not weights.any():
             raise ValueError("sample_weight is zero in every row; give some row a positive weight.")
         return X, y, weights.numpy().reshape(-1)

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._head import losses
 from .._head.head_loss import HeadLoss, problem_of, row_weights
+from .._head.losses import Cox, Logistic, Loss, Multinomial
 from .._support import checks
 from .._support.ranks import Ranks
 
@@ -77,9 +77,9 @@ def make_folds(
     return made
 
 
-def _strata(loss: losses.Loss, rows: int) -> np.ndarray | None:
+def _strata(loss: Loss, rows: int) -> np.ndarray | None:
     """Each row's class, or its event."""
-    if not isinstance(loss, losses.Logistic | losses.Multinomial | losses.Cox):
+    if not isinstance(loss, Logistic | Multinomial | Cox):
         return None
     targets = loss.targets[:, :rows]
     return (targets[-1].round() if len(targets) <= 2 else targets.argmax(0)).long().cpu().numpy()
@@ -215,7 +215,7 @@ def _require_whole_groups(
 
 def _unseen_classes(
     where: str,
-    loss: losses.Loss,
+    loss: Loss,
     train: Tensor,
     test: Tensor,
     ranks: Ranks,
@@ -223,12 +223,12 @@ def _unseen_classes(
 ) -> np.ndarray | None:
     """Marks the rows of held-out classes that the fold never trains on, whose loss would be
     arbitrarily large. None if there are none."""
-    if isinstance(loss, losses.Logistic):
+    if isinstance(loss, Logistic):
         outcomes = torch.stack([loss.targets < 1, loss.targets > 0], 1).flatten(0, 1)
         needed = len(loss.targets) + 1
-    elif isinstance(loss, losses.Multinomial):
+    elif isinstance(loss, Multinomial):
         outcomes, needed = loss.targets > 0, 2
-    elif isinstance(loss, losses.Cox):
+    elif isinstance(loss, Cox):
         outcomes, needed = loss.targets[1:] > 0, 1
     else:
         return None
@@ -238,7 +238,7 @@ def _unseen_classes(
     if not unseen.any() and seen.sum() >= needed:
         return None
     index = int((unseen if unseen.any() else ~seen).nonzero()[0])
-    if isinstance(loss, losses.Cox):
+    if isinstance(loss, Cox):
         what = "event"
     elif loss.elementwise and len(seen) > 2:
         what = f"row of class {index % 2} in output {index // 2}"

@@ -24,7 +24,7 @@ from .likelihood import HeadLikelihood, probed_class_axes, probed_scale
 from .streams import held_for_path
 
 
-class Stop(NamedTuple):
+class PathFit(NamedTuple):
     """One fit of a path."""
 
     result: Result
@@ -46,7 +46,7 @@ class SparsityPath:
         self,
         optimizer: SpliceOptimizer,
         sparsities: list[int],
-        stops: list[Stop],
+        stops: list[PathFit],
         scale: Scale,
         feature_names: list[str] | None,
     ) -> None:
@@ -202,28 +202,28 @@ def fit_size(
     declared: HeadLikelihood | None,
     intermediate: bool,
     max_steps: int | None = None,
-) -> Stop:
+) -> PathFit:
     result = series.solve(closure, size, intermediate, max_steps)
     if result.status == SKIPPED:
         raise ValueError("the closure returned None; for a path it must return the loss.")
     snapshot = series.snapshot()
     counted = Size.of(series.budget, snapshot.coords, declared.class_axes if declared else {})
     if declared is None:
-        return Stop(result, snapshot, counted, result.loss)
+        return PathFit(result, snapshot, counted, result.loss)
     noise = declared.noise(result.loss, counted.weights)
-    return Stop(result, snapshot, counted, declared.data_loss(result.loss), noise)
+    return PathFit(result, snapshot, counted, declared.data_loss(result.loss), noise)
 
 
-def _recounted(stop: Stop, budget: Budget, class_axes: dict[Tensor, int]) -> Stop:
+def _recounted(stop: PathFit, budget: Budget, class_axes: dict[Tensor, int]) -> PathFit:
     weights = Size.of(budget, stop.snapshot.coords, class_axes).weights
     return stop._replace(size=dataclasses.replace(stop.size, weights=weights))
 
 
-def deviances(stops: Sequence[Stop], scale: Scale) -> list[float]:
+def deviances(stops: Sequence[PathFit], scale: Scale) -> list[float]:
     return scale.deviances([stop.data_loss for stop in stops], [stop.noise for stop in stops])
 
 
-def doubts(criterion: str, stop: Stop, scale: Scale, guarded: bool = False) -> list[str]:
+def doubts(criterion: str, stop: PathFit, scale: Scale, guarded: bool = False) -> list[str]:
     """Warnings about a criterion's choice. `guarded`: it has been tested against noise."""
     size, rows, found = stop.size, scale.rows or 0.0, []
     cap = criteria.trusted_size(rows * scale.terms, size.units)

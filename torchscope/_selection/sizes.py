@@ -22,7 +22,7 @@ from .criteria import Scale, trusted_size
 from .cross_validation import FoldFits, choice, summary
 from .folds import Fold
 from .likelihood import HeadLikelihood
-from .path import Stop, deviances, doubts, fit_size
+from .path import PathFit, deviances, doubts, fit_size
 
 # A walk tries this many sizes past the best, or a quarter of it more: features that help only in
 # pairs or threes show up by then.
@@ -96,7 +96,7 @@ def by_criterion(
 
 
 def _criteria(
-    stops: list[Stop], scale: Scale, name: str, trusted: int
+    stops: list[PathFit], scale: Scale, name: str, trusted: int
 ) -> tuple[list[float], list[float]]:
     """The criterion of each size; and the same, but infinite where noise may explain it.
 
@@ -113,7 +113,7 @@ def _criteria(
     return values, credible
 
 
-def _outlook(stops: list[Stop], far: Stop, scale: Scale, name: str) -> tuple[float, float]:
+def _outlook(stops: list[PathFit], far: PathFit, scale: Scale, name: str) -> tuple[float, float]:
     """How low the criterion can get up to the `far` size, and how low it is likely to.
 
     No size on the way has a lower deviance than the far fit. And that owes a part of its gain to

@@ -42,6 +42,11 @@ def non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def seconds(name: str, value: Any) -> float:
+    """A time limit, which is infinite for None."""
+    return math.inf if value in (None, math.inf) else non_negative(name, value)
+
+
 def choice(name: str, value: Any, allowed: Collection[str], other: str = "") -> str:
     if not isinstance(value, str) or value not in allowed:
         known = ", ".join(map(repr, allowed))
@@ -135,6 +140,11 @@ def refuse_entry(name: str, where: list[int], value: float, remedy: str) -> NoRe
 
 
 FINITE_REMEDY = "every value must be finite, so drop or impute it"
+
+
+def require_weights(weights: Tensor) -> None:
+    valid = weights.isfinite() & (weights >= 0)
+    require("sample_weight", weights, valid, "weights must be finite and at least 0")
 
 
 def require_finite(name: str, data: Tensor) -> None:
