@@ -205,6 +205,21 @@ def test_ignored_labels_and_class_weights():
     assert fitted[1] == approx(fitted[0], rel=1e-3)
 
 
+def test_a_head_loss_counts_only_the_labelled_rows_of_its_batch():
+    X, y = planted("logistic")
+    y[310:450], y[460:] = -100, -100
+    y[300:302], y[450:452] = torch.tensor([0, 1]), torch.tensor([0, 1])
+    found = looped(X, y, "logistic", 3, 1e-2, batch=150, kind="head", shuffle=False)[2]
+    assert found == approx(full_batch(X, y, "logistic", 3, 1e-2).loss, rel=1e-3)
+
+
+def test_a_head_loss_must_hold_all_of_params():
+    head, stray = linear(8), torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    optimizer = SpliceOptimizer([head.weight, stray], 3, steps_per_epoch=1)
+    with pytest.raises(ValueError, match="not the layer given as params"):
+        optimizer.step(HeadLoss(head, X_B, Y_B, "squared"))
+
+
 def test_soft_labels_are_recognised_in_single_precision():
     X, y = planted("multinomial", outputs=2, size=1, dtype=torch.float32)
     soft = F.one_hot(y) * 0.9 + 0.05

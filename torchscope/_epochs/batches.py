@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._closure.calls import Caller, Closure
 from .._head.design import Design
-from .._head.head_loss import HeadLoss, is_declared, is_streamed, problem_of
+from .._head.head_loss import HeadLoss, is_declared, is_streamed, problem_of, row_counts
 from .._head.losses import Cox, Loss, Squared
 from .._support.ranks import Ranks
 from .families import FAMILIES, direction_for, extent, inferred
@@ -99,16 +99,16 @@ class Reader:
 
     def _declared(self, closure: HeadLoss) -> Batch:
         own = {param for param in closure.head.parameters() if param.requires_grad}
-        if is_streamed(closure) or closure.head.weight is not self._weight or own < {*self._layer}:
+        if is_streamed(closure) or closure.head.weight is not self._weight or {*self._layer} - own:
             refuse("the HeadLoss is a stream, or its head is not the layer given as params")
         problem = problem_of(closure, Ranks(None, self._weight.device), whole=False)
         if isinstance(problem.loss, Cox):
             refuse("the risk sets of loss='cox' span all rows")
         self._caller.calls += 1
-        outputs, given = problem.predictor(), closure.sample_weight
+        outputs = problem.predictor()
         value = problem.loss.value(outputs) + problem.l2 / 2 * self._weight.square().sum()
         value = value.to(torch.promote_types(self._weight.dtype, torch.float32))
         zero = outputs.new_zeros(())
-        size = zero + (len(closure.y) if given is None else given.sum())
+        size = row_counts(closure).sum().to(zero)
         ridges = torch.stack([zero + problem.l2, zero])
         return Batch(problem.design, problem.loss, outputs, ridges, size, value, zero.bool())

@@ -304,6 +304,11 @@ def _rows_of(closure: HeadLoss, device: torch.device) -> Rows:
     return Rows(closure.loss, closure.y.detach(), closure.sample_weight, closure.offset)
 
 
+def row_counts(closure: HeadLoss) -> Tensor:
+    """The (n,) weights as they were given, with zero for a row whose label is ignored."""
+    return _rows_of(closure, closure.head.weight.device).counts()
+
+
 def row_weights(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> Tensor:
     """The (n,) weights of this rank's rows, which sum to 1 over all ranks."""
     return _rows_of(closure, ranks.device).shares(ranks, whole)
