@@ -31,7 +31,9 @@ _ENTERING, _ENTERING_COLLINEAR, _ENTERING_LASTING = 32, 64, 192
 _MAX_INFLATION = 5
 
 
-class WorkingSet(NamedTuple):
+class Measured(NamedTuple):
+    """The curvature on a working set."""
+
     coords: Tensor
     #: Convex. None where more than the diagonal is not affordable.
     hessian: Tensor | None
@@ -61,7 +63,7 @@ class Curvature:
         self._hessian: Hessian | None = None
         self._sketch: Sketch | None = None
         self._scales: Tensor | None = None
-        self._latest: tuple[Hessian, WorkingSet] | None = None
+        self._latest: tuple[Hessian, Measured] | None = None
         #: Of the latest working set.
         self._faithful, self.degenerate = True, False
         #: Has any working set been collinear, and were all convex and smooth?
@@ -98,9 +100,9 @@ class Curvature:
         screen = Screen(budget, hessian, fit, self._faithful and not hessian.kinked)
         return screen.scores(gradient, self._sketched(hessian, screen.whitened), entering)
 
-    def working_set(self, fit: Fit, coords: Tensor) -> WorkingSet:
+    def working_set(self, fit: Fit, coords: Tensor) -> Measured:
         if not len(coords):
-            return WorkingSet(coords, None, fit.values, self._differences.eps)
+            return Measured(coords, None, fit.values, self._differences.eps)
         hessian = self._anew(fit, coords) if self._narrows else self._at(fit)
         last = self._latest
         if last is None or last[0] is not hessian or not torch.equal(last[1].coords, coords):
@@ -109,7 +111,7 @@ class Curvature:
         self._latest = last if last[1].faithful else None
         return last[1]
 
-    def _modelled(self, hessian: Hessian, fit: Fit, coords: Tensor) -> WorkingSet:
+    def _modelled(self, hessian: Hessian, fit: Fit, coords: Tensor) -> Measured:
         self.smooth &= not hessian.kinked
         if len(coords) > self._max_rows or (not self.convex and self._is_degenerate(hessian, fit)):
             return self._diagonal_only(hessian, fit, coords)
@@ -128,7 +130,7 @@ class Curvature:
             matrix = convexified(matrix, spread_over(coords, fit)[1], hessian.jitter)
         self._collinear = self._collinear or self._inflated(matrix, coords, hessian.jitter)
         exact = self._faithful and self._differences.quadratic
-        return WorkingSet(coords, matrix, matrix.diagonal(), hessian.jitter, self._faithful, exact)
+        return Measured(coords, matrix, matrix.diagonal(), hessian.jitter, self._faithful, exact)
 
     def _at(self, fit: Fit) -> Hessian:
         """The Hessian in all coordinates, from ordinary calls."""
@@ -171,12 +173,12 @@ class Curvature:
         nothing = zeros.expand(0, -1)
         return positive(self._sketched(self._at(fit), nothing).diagonal(nothing, convex=False))
 
-    def _diagonal_only(self, hessian: Hessian, fit: Fit, coords: Tensor) -> WorkingSet:
+    def _diagonal_only(self, hessian: Hessian, fit: Fit, coords: Tensor) -> Measured:
         units = self._units(fit)[coords]
         direction = self._budget.layout.spread(coords, irregular(units).sign() * units.rsqrt())
         moves, changes = hessian.products(direction[None])
         factor = (moves[0] @ changes[0]).abs() / (moves[0, coords].square() @ units)
-        return WorkingSet(coords, None, units * positive(factor), hessian.jitter)
+        return Measured(coords, None, units * positive(factor), hessian.jitter)
 
     def _inflated(self, matrix: Tensor, coords: Tensor, jitter: float) -> bool:
         """Do the other coordinates explain most of what the free ones leave of some coordinate?"""

@@ -37,7 +37,7 @@ class _Regime(NamedTuple):
 
 
 class Differences:
-    """What holds for a closure at any point. `at` measures it at one."""
+    """What holds for a closure at any point. A `Hessian` measures it at one."""
 
     def __init__(
         self, evaluate: Evaluate, point: Tensor, null_loss: float, box: Box | None, eps: float

@@ -17,7 +17,7 @@ from .._solvers import lbfgs
 from .._solvers.common import Stop, Tolerance, inverted, positive, robust_cholesky
 from .._solvers.newton import Minima
 from .calls import Caller
-from .curvature import WorkingSet
+from .curvature import Measured
 
 _MAX_ITERATIONS = 200
 # A move that wins is refitted to this share of what it wins. The last refit does the rest.
@@ -36,7 +36,7 @@ class ClosureSubproblem:
         self,
         caller: Caller,
         restricted: Callable[[Tensor], lbfgs.Evaluate],
-        working: WorkingSet,
+        working: Measured,
         tolerance: Tolerance,
     ) -> None:
         """`restricted` gives the loss as a function of some coordinates, with the others zero."""

@@ -39,7 +39,7 @@ class Batch:
     #: What `step` returns.
     value: Tensor
     #: Is the closure no longer of the form that was recognised?
-    strange: Tensor
+    changed_form: Tensor
     transposed: bool = False
 
 
@@ -71,12 +71,14 @@ class Reader:
         # A mean's weights sum to the same in a short batch; those of a sum fall with the rows.
         ratio = mass / form.mass
         summed = (ratio * form.rows / rows).log_().abs_() < ratio.log().abs_()
-        ridges, strange = self._ridges(call, form)
+        ridges, changed_form = self._ridges(call, form)
         if family is Squared:
             # Huber's loss, once a residual lies beyond a bend that the probe did not reach.
-            strange = strange | ((loss.weights == 0) & (call.slopes != 0)).any()
+            changed_form = changed_form | ((loss.weights == 0) & (call.slopes != 0)).any()
         size, transposed = rows.masked_fill(summed, form.rows), call.products[0].transposed
-        return Batch(call.design, loss, call.outputs, ridges, size, call.value, strange, transposed)
+        return Batch(
+            call.design, loss, call.outputs, ridges, size, call.value, changed_form, transposed
+        )
 
     def _call(self, closure: Closure, tap: Tap) -> Call:
         call = Call(self._caller, closure, tap)
@@ -94,8 +96,8 @@ class Reader:
         square, overlap = weight @ weight, direct @ weight
         l2 = torch.where(square > 0, overlap / square, form.l2)
         bias_l2 = l2 * (form.bias_l2 / form.l2) if form.l2 else zero + form.bias_l2
-        strange = overlap < _LEAST_COSINE * square.sqrt() * (direct @ direct).sqrt()
-        return torch.stack([l2, bias_l2]), strange
+        changed_form = overlap < _LEAST_COSINE * square.sqrt() * (direct @ direct).sqrt()
+        return torch.stack([l2, bias_l2]), changed_form
 
     def _declared(self, closure: HeadLoss) -> Batch:
         own = {param for param in closure.head.parameters() if param.requires_grad}

@@ -15,7 +15,7 @@ import torch
 from .._budget.budget import Budget
 from .._search.loop import Settings
 from .._search.protocol import Fit, spread_over
-from .model import Model, Point
+from .model import Point, WindowObjective
 from .window import Window
 
 # An epoch no longer helps if it gains less than this share of the loss.
@@ -97,7 +97,7 @@ def decide(
         origin, accepted = 0, True
     elif judged and len(losses) > 1:
         stiffness = _adapted(course, accepted, gain, misfit, tolerance)
-    start, model = course.rivals[origin], Model(window, budget, origin)
+    start, model = course.rivals[origin], WindowObjective(window, budget, origin)
     proposals = _propose(model, start, stiffness, window.flattened, whole, traits, budget, settings)
     rivals, promised = proposals.rivals, proposals.promised - (losses[origin] - losses[lead])
     unpenalised = not window.sums["ridges"][0]
@@ -126,8 +126,8 @@ class _Proposals(NamedTuple):
 
 
 def _propose(
-    model: Model, start: Point, stiffness: float, flattened: bool, whole: bool, traits: Traits,
-    budget: Budget, settings: Settings,
+    model: WindowObjective, start: Point, stiffness: float, flattened: bool, whole: bool,
+    traits: Traits, budget: Budget, settings: Settings,
 ) -> _Proposals:  # fmt: skip
     firm = max(stiffness, 1.0)
     # Kicks would cost more than the epoch on many outputs, and are lost on some of the rows.
@@ -150,7 +150,7 @@ def _propose(
 
 
 def _refit_gain(course: Course, window: Window, budget: Budget) -> float:
-    model = Model(window, budget, 0)
+    model = WindowObjective(window, budget, 0)
     return model.gain(model.refitted(course.rivals[0], 1 / _STRETCH), 1 / _STRETCH)
 
 

@@ -19,7 +19,7 @@ from .course import Course, Traits, decide
 from .form import Form, refuse, refuse_non_finite
 from .model import Point
 from .moments import Moments
-from .window import Terms, Window
+from .window import Sums, Window
 from .working_set import WorkingSet, choose, coordinates
 
 # From zero weights, the first epoch's windows double in length. The first has at least this many
@@ -100,7 +100,7 @@ class Loop:
         assert self.state.moments is not None
         return coordinates(self._budget, len(self.state.moments.pivot), self.state.transposed)
 
-    def _summed(self, terms: Terms) -> Terms:
+    def _summed(self, terms: Sums) -> Sums:
         if self._ranks.size == 1:
             return terms
         # At every step, so that the checkpoint of any one rank is whole.
@@ -117,15 +117,15 @@ class Loop:
             terms, curvature = window.terms(batch, window.slots.values(weights))
         if not state.course.epochs or not state.steps % _MOMENTS_PERIOD:
             terms |= state.moments.terms(batch.design, curvature)
-        terms = self._summed(terms | {"strange": batch.strange})
+        terms = self._summed(terms | {"changed_form": batch.changed_form})
         check = terms["value"] + terms["losses"][0] + terms["screening"].sum()
         check = check + terms["hessian"].diagonal(0, 1, 2).sum()
         total, size = (terms[name] + window.sums.get(name, 0) for name in ("value", "size"))
-        numbers = [it.to(total) for it in (check, terms.pop("strange"), total / size)]
-        check, strange, mean = torch.stack(numbers).tolist()
+        numbers = [it.to(total) for it in (check, terms.pop("changed_form"), total / size)]
+        check, changed_form, mean = torch.stack(numbers).tolist()
         if not math.isfinite(check):
             self._retreat(batch, window)
-        elif strange:
+        elif changed_form:
             refuse("the loss or the ridge is not of the kind that it seemed at the first step")
         else:
             if "moments" in terms:

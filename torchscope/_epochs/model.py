@@ -42,7 +42,7 @@ class Point:
     values: Tensor
 
 
-class Model:
+class WindowObjective:
     """Both the `Objective` and its one `Subproblem`. Positions are a window's slots."""
 
     rough, guide = False, None
@@ -161,7 +161,7 @@ class Model:
         losses += (step * (gradient + (hessian @ step[..., None])[..., 0] / 2)).sum((1, 2))
         return Minima(values.scatter_(2, places, points), losses, torch.zeros_like(problems))
 
-    def by_block(self, values: Tensor) -> tuple[Model, Tensor]:
+    def by_block(self, values: Tensor) -> tuple[WindowObjective, Tensor]:
         other = copy.copy(self)
         for name in ("coords", "_origin", "_gradient", "_hessian"):
             setattr(other, name, getattr(self, name).transpose(0, 1))
@@ -187,7 +187,7 @@ class Model:
     def capacity(self, live: int) -> int:
         return self._budget.layout.size
 
-    def restrict(self, fit: Fit, coords: Tensor) -> Model:
+    def restrict(self, fit: Fit, coords: Tensor) -> WindowObjective:
         return self
 
     def polish(self, fit: Fit) -> Fit:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._head.design import Design
-from .window import Terms
+from .window import Sums
 
 
 @dataclass
@@ -22,11 +22,11 @@ class Moments:
     sums: Tensor
     mass: Tensor
 
-    def terms(self, design: Design, curvature: Tensor) -> Terms:
+    def terms(self, design: Design, curvature: Tensor) -> Sums:
         weights = curvature.sum(0)
         return {"moments": design.moments(weights, self.pivot), "mass": weights.sum()}
 
-    def add(self, terms: Terms) -> None:
+    def add(self, terms: Sums) -> None:
         self.sums += terms.pop("moments")
         self.mass += terms.pop("mass")
 

@@ -17,7 +17,8 @@ from .._head.losses import Gamma, Loss, Multinomial
 from .batches import Batch
 from .working_set import WorkingSet
 
-Terms = dict[str, Tensor]
+#: By name, the sums over a window, or one batch's terms of them.
+Sums = dict[str, Tensor]
 
 # Under a log or logit link, Newton's curvature holds only for small steps, so two floors are put
 # under it. A row may ask to move its output by at most this much; one of a rare class would ask for
@@ -35,13 +36,13 @@ class Window:
     centres: Tensor
     #: Is the support still changing, so that all rows should have some curvature?
     flattened: bool
-    sums: Terms = field(default_factory=dict)
+    sums: Sums = field(default_factory=dict)
     steps: int = 0
 
     def mean(self, name: str) -> Tensor:
         return self.sums[name] / self.sums["size"]
 
-    def add(self, terms: Terms) -> None:
+    def add(self, terms: Sums) -> None:
         self.steps += 1
         for name, term in terms.items():
             if name in self.sums:
@@ -64,7 +65,7 @@ class Window:
         values[..., 0].add_((values * self.centres).sum(-1), alpha=sign)
         return values
 
-    def terms(self, batch: Batch, held: Tensor) -> tuple[Terms, Tensor]:
+    def terms(self, batch: Batch, held: Tensor) -> tuple[Sums, Tensor]:
         """What `batch` adds to the sums, and the (k, n) curvature of its rows.
 
         The parameters hold the (k, m) values `held`.
