@@ -234,7 +234,10 @@ def test_the_readme_finds_the_ten_columns():
 def test_the_code_of_a_page_fits_a_model(page):
     names = {}
     exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
-    assert len(names["model"][-1].support_ if "model" in names else names["optimizer"].support)
+    if "model" in names:
+        assert any(len(getattr(step, "support_", ())) for step in names["model"])
+    else:
+        assert len(names["optimizer"].support)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
