@@ -182,7 +182,7 @@ class Budget:
         before, after = self._run.start, self.layout.size - self._run.stop
         return live[before : len(live) - after] - before
 
-    def totals(self, scores: Tensor) -> Tensor:
+    def by_unit(self, scores: Tensor) -> Tensor:
         """Sum a score for each coordinate into one for each unit. It may be a view of `scores`."""
         if self._run is not None:
             return scores[self._run]
@@ -233,7 +233,7 @@ class Budget:
             elif self._groups[index]["start"] == "weights":
                 trained[first : first + len(units.pool_of)] = True
         if trained.any():
-            sizes = self.totals(flat.square()).masked_fill(self.kept, math.inf)
+            sizes = self.by_unit(flat.square()).masked_fill(self.kept, math.inf)
             units_held = (trained & (sizes > 0)).nonzero()[:, 0]
             chosen[self.best(units_held, sizes[units_held], self.quota)] = True
         coords = self.coords((chosen & trained).nonzero()[:, 0])

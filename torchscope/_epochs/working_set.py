@@ -77,7 +77,7 @@ def choose(
     if coupled:
         more = min(more, max(least, _COUPLED_SIZE / outputs) - each)
     chosen = budget.mask(held) | budget.kept
-    held, totals = chosen.nonzero()[:, 0], budget.totals(scores)
+    held, totals = chosen.nonzero()[:, 0], budget.by_unit(scores)
     # Single entries are topped up for each output below. Larger units must come in whole.
     spare = 2 if single else max(2, math.ceil(more * outputs / budget.width / len(budget.quota)))
     counts = budget.room(held).clamp_min(0) + spare

@@ -29,7 +29,7 @@ _WHOLE_WORK, _WHOLE_SIZE = 1 << 24, 64
 _MOSTLY_SHARED = 4
 # Entries of gathered columns in one batch of refits. Where a batch sends messages, it is larger.
 _BATCH, _SHARED_BATCH = 1 << 21, 1 << 26
-# The milliseconds of a model and its refits, fitted by hand to profiles on two cores: the fixed
+# The milliseconds of a model and its refits, fitted roughly to profiles on two cores: the fixed
 # part of Newton's method and of one L-BFGS run, then each multiplication and each term of the loss.
 _NEWTON_MS, _LBFGS_MS, _PRODUCT_MS, _TERM_MS = 2.5, 6.0, 6e-8, 2e-5
 # A refit of all classes is too dear for a smaller relative gain. The last one is polished.

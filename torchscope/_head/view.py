@@ -12,45 +12,15 @@ from .._budget.budget import Budget
 from .problem import HeadProblem
 
 
-class HeadView:
-    def __init__(self, problem: HeadProblem, budget: Budget) -> None:
-        self._problem, self._budget, self._transposed = problem, budget, problem.transposed
-        self.outputs, self.width = problem.outputs, problem.design.width
-        self._weight = budget.layout.span(problem.weight)
-        self._bias = None
-        if problem.bias is not None and problem.bias.requires_grad:
-            self._bias = budget.layout.span(problem.bias)
-        #: Can the bias make up for centred columns? Centring keeps an offset from costing digits.
-        self.absorbs_means = (
-            self._bias is not None
-            and not problem.bias_l2
-            and not any(param is problem.bias for param in budget.params)
-        )
-        self.penalised = bool(problem.l2 or problem.bias_l2)
-
-    def has_whole_columns(self) -> bool:
-        """Is each column selected for all outputs at once?"""
-        if self.outputs == 1 or self._budget.width == 1:
-            return self.outputs == 1
-        units, bias_units = self.split(self._budget.unit_of)
-        return bool((units == units[0]).all() & (bias_units == bias_units[0]).all())
-
-    def has_own_budgets(self) -> bool:
-        """Does each pool lie within one output?"""
-        budget = self._budget
-        if self.outputs == 1 or len(budget.quota) < self.outputs:
-            return self.outputs == 1
-        # With the free coordinates in one more pool, whose owner does not matter.
-        owners = budget.quota.new_zeros(len(budget.quota) + 1)
-        outputs = torch.arange(self.outputs, device=owners.device)[:, None]
-        tables = [part.view(self.outputs, -1) for part in self._parts(budget.unit_of)]
-        pools = [budget.pool_of[units].masked_fill_(units < 0, -1) for units in tables]
-        for pool in pools:
-            owners[pool] = outputs
-        return all(((owners[pool] == outputs) | (pool < 0)).all() for pool in pools)
-
-    def _parts(self, flat: Tensor) -> list[Tensor]:
-        return list(self.split(flat)[: 1 if self._bias is None else 2])
+class HeadLayout:
+    def __init__(
+        self, budget: Budget, weight: Tensor, bias: Tensor | None, width: int, transposed: bool
+    ) -> None:
+        self._budget, self._transposed = budget, transposed
+        self.outputs, self.width = weight.numel() // width, width
+        self._weight = budget.layout.span(weight)
+        self._bias = budget.layout.span(bias) if bias is not None and bias.requires_grad else None
+        self.has_free_bias = self._bias is not None and not any(p is bias for p in budget.params)
 
     def locate(self, coords: Tensor) -> tuple[Tensor, Tensor]:
         """The output and the column of each coordinate."""
@@ -77,12 +47,6 @@ class HeadView:
             coords = coords.where(columns < self.width, outputs + self._bias.start)
         return coords.masked_fill_(columns > self.width, -1)
 
-    def ridge(self, columns: Tensor) -> Tensor:
-        ridge = columns.new_full(columns.shape, self._problem.l2, dtype=self._budget.layout.dtype)
-        return ridge.masked_fill_(columns == self.width, self._problem.bias_l2).mul_(
-            columns <= self.width
-        )
-
     def split(self, flat: Tensor) -> tuple[Tensor, Tensor]:
         """Views of the (k, p) weight and the (k,) bias; zeros if there is no trainable bias."""
         bias = flat.new_zeros(self.outputs) if self._bias is None else flat[self._bias]
@@ -90,9 +54,52 @@ class HeadView:
             return flat[self._weight].view(self.width, self.outputs).T, bias
         return flat[self._weight].view(self.outputs, self.width), bias
 
-    def join(self, weight: Tensor, bias: Tensor) -> Tensor:
+    def join(self, weight: Tensor, bias: Tensor | float) -> Tensor:
+        """The inverse of `split`."""
         layout = self._budget.layout
         flat = weight.new_empty(layout.size, dtype=layout.dtype)
         for part, value in zip(self.split(flat), (weight, bias), strict=True):
-            part.copy_(value)
+            part[...] = value
         return flat
+
+
+class HeadView(HeadLayout):
+    """With what the problem's ridges and the budget's units mean for the outputs."""
+
+    def __init__(self, problem: HeadProblem, budget: Budget) -> None:
+        width = problem.design.width
+        super().__init__(budget, problem.weight, problem.bias, width, problem.transposed)
+        self._problem = problem
+        #: Can the bias make up for centred columns? Centring keeps an offset from costing digits.
+        self.absorbs_means = self.has_free_bias and not problem.bias_l2
+        self.penalised = bool(problem.l2 or problem.bias_l2)
+
+    def has_whole_columns(self) -> bool:
+        """Is each column selected for all outputs at once?"""
+        if self.outputs == 1 or self._budget.width == 1:
+            return self.outputs == 1
+        units, bias_units = self.split(self._budget.unit_of)
+        return bool((units == units[0]).all() & (bias_units == bias_units[0]).all())
+
+    def has_own_budgets(self) -> bool:
+        """Does each pool lie within one output?"""
+        budget = self._budget
+        if self.outputs == 1 or len(budget.quota) < self.outputs:
+            return self.outputs == 1
+        # With the free coordinates in one more pool, whose owner does not matter.
+        owners = budget.quota.new_zeros(len(budget.quota) + 1)
+        outputs = torch.arange(self.outputs, device=owners.device)[:, None]
+        tables = [part.view(self.outputs, -1) for part in self._parts(budget.unit_of)]
+        pools = [budget.pool_of[units].masked_fill_(units < 0, -1) for units in tables]
+        for pool in pools:
+            owners[pool] = outputs
+        return all(((owners[pool] == outputs) | (pool < 0)).all() for pool in pools)
+
+    def _parts(self, flat: Tensor) -> list[Tensor]:
+        return list(self.split(flat)[: 1 if self._bias is None else 2])
+
+    def ridge(self, columns: Tensor) -> Tensor:
+        ridge = columns.new_full(columns.shape, self._problem.l2, dtype=self._budget.layout.dtype)
+        return ridge.masked_fill_(columns == self.width, self._problem.bias_l2).mul_(
+            columns <= self.width
+        )

@@ -89,7 +89,7 @@ class BatchStepper:
         if (budget.room(units) >= 0).all():
             return units
         flat = layout.read()
-        sizes = budget.totals(flat.square()).masked_fill(budget.kept, math.inf)
+        sizes = budget.by_unit(flat.square()).masked_fill(budget.kept, math.inf)
         units = budget.best(units, sizes[units], budget.quota)
         coords = budget.coords(units)
         layout.write(layout.spread(coords, flat[coords]))

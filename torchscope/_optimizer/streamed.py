@@ -65,13 +65,13 @@ class Passes:
         points = self.columns.points(fits)
         derivatives = DerivativeSums(self._stream, points, moments=True)
         done = self.gather(keep, derivatives)
-        loss = derivatives.finish(done.rows, self.columns.centred, _ROUGH)
+        loss = derivatives.finish(done.rows, self.columns.has_free_bias, _ROUGH)
         l2, sums = checks.non_negative("l2", self._closure.l2), derivatives.sums
         outputs = len(self._stream.head_weight)
         weight, (slopes, bias_slopes) = points.weight[:outputs].to(loss.dtype), sums.gradient
         return Screened(
             loss + l2 / 2 * weight.square().sum() if l2 else loss,
-            self.columns.flat(slopes[:outputs] + l2 * weight, bias_slopes[:outputs]),
+            self.columns.join(slopes[:outputs] + l2 * weight, bias_slopes[:outputs]),
             self.columns.wanted(fits, sums, l2, done.fingerprint.rows),
         )
 

@@ -89,7 +89,7 @@ class SummedSource(ClosureSource):
         # The curvature of an unnamed loss comes from probes, which overwrite the parameters.
         caller.place(fit)
         reading = self._pass(problem, lambda X, at: sums.add(X, slopes[:, at], curvature[:, at]))
-        sums.finish(caller.ranks, 1.0, columns.centred)
+        sums.finish(caller.ranks, 1.0, columns.has_free_bias)
         self._wanted = columns.wanted(
             [fit], sums, problem.l2, sum(caller.ranks.gather(design.rows))
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._budget.budget import Budget
 from .._head.column_sums import ColumnSums
 from .._head.stream import Points
+from .._head.view import HeadLayout
 from .._search.loop import Advance, Search, Settings
 from .._search.protocol import Fit
 
@@ -29,32 +30,19 @@ _MAX_ITERATIONS = 30
 _CHAINS = 2
 
 
-class HeadColumns:
-    """A budget's coordinates as the outputs and columns of a head."""
+class HeadColumns(HeadLayout):
+    """Which of a head's columns its fits use, and which others are worth keeping."""
 
     def __init__(
         self, budget: Budget, weight: Tensor, bias: Tensor | None, width: int, transposed: bool
     ) -> None:
-        self._budget, self._bias, self._transposed = budget, bias, transposed
-        self._shape = weight.numel() // width, width
-        self._dtype = weight.dtype
-        self._span = budget.layout.span(weight)
-        self._bias_span = None
-        if bias is not None and bias.requires_grad:
-            self._bias_span = budget.layout.span(bias)
-        #: Does a free bias absorb the columns' means?
-        self.centred = self._bias_span is not None and bool(
-            (budget.unit_of[self._bias_span] < 0).all()
-        )
-
-    def _matrix(self, flat: Tensor) -> Tensor:
-        part = flat[self._span]
-        return part.view(self._shape[::-1]).T if self._transposed else part.view(self._shape)
+        super().__init__(budget, weight, bias, width, transposed)
+        self._dtype, self._bias_param = weight.dtype, bias
 
     def of(self, coords: Tensor) -> Tensor:
         """The sorted columns that these coordinates multiply."""
         ones = torch.ones_like(coords, dtype=self._budget.layout.dtype)
-        return self._matrix(self._budget.layout.spread(coords, ones)).any(0).nonzero()[:, 0]
+        return self.split(self._budget.layout.spread(coords, ones))[0].any(0).nonzero()[:, 0]
 
     def present(self) -> Fit:
         """What the parameters hold."""
@@ -70,33 +58,25 @@ class HeadColumns:
         weights, biases = [], []
         for fit in fits:
             flat = self._budget.layout.spread(fit.coords, fit.values).to(self._dtype)
-            weights.append(self._matrix(flat))
-            if self._bias is not None:
-                frozen = self._bias_span is None
-                biases.append(self._bias.detach() if frozen else flat[self._bias_span])
+            weight, bias = self.split(flat)
+            weights.append(weight)
+            if self._bias_param is not None:
+                biases.append(self._bias_param.detach() if self._bias is None else bias)
         return Points(torch.cat(weights), torch.cat(biases) if biases else None)
-
-    def flat(self, weight: Tensor, bias: Tensor | float) -> Tensor:
-        """A value for each coordinate, from one for each (output, column) and for each output."""
-        flat = self._budget.layout.zeros()
-        self._matrix(flat).copy_(weight)
-        if self._bias_span is not None:
-            flat[self._bias_span] = bias
-        return flat
 
     def wanted(self, fits: Sequence[Fit], sums: ColumnSums, l2: float, rows: int) -> Tensor:
         """The columns of the `fits`, and of the units that would gain the most at each."""
-        budget, (outputs, width) = self._budget, self._shape
+        budget, outputs, width = self._budget, self.outputs, self.width
         columns = max(_LEAST, min(_MOST, _SHARE * width, _ENTRIES / rows)) / math.sqrt(len(fits))
         each = columns / max(len(budget.quota), 1) / max(budget.width / outputs, 1)
         counts = (_CANDIDATES * budget.quota // len(fits)).clamp_min(math.ceil(each))
         chosen = []
         parts = (part.split(outputs) for part in sums.gains(l2))
         for fit, gradient, curvature in zip(fits, *parts, strict=True):
-            gains = budget.usable(self.flat(gradient, 0.0)).square_() / self.flat(curvature, 1.0)
+            gains = budget.usable(self.join(gradient, 0.0)).square_() / self.join(curvature, 1.0)
             units = budget.units(fit.coords)
             room = budget.room(units).clamp_min(0) // len(fits)
-            scores = budget.totals(gains.nan_to_num_(0.0, 0.0))
+            scores = budget.by_unit(gains.nan_to_num_(0.0, 0.0))
             chosen += [units, budget.leading(scores, counts + room, without=units)]
         return self.of(budget.coords(torch.cat(chosen).unique()))
 

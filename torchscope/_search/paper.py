@@ -28,7 +28,7 @@ class _Relevance:
         """`entering` says how many units of each pool may enter."""
         units = budget.units(fit.coords)
         slopes = budget.usable(objective.gradient(fit)).square()
-        chosen = budget.leading(budget.totals(slopes), entering, without=units)
+        chosen = budget.leading(budget.by_unit(slopes), entering, without=units)
         subproblem = objective.restrict(fit, budget.coords(torch.cat([units, chosen])))
         self.descent = Descent(subproblem, budget, limits)
         self.batch, pools = self.descent.enter(fit), self.descent.pools

@@ -82,7 +82,7 @@ QUICK_EFFORT, QUICK_RETURNS, DEAREST_KICK = 250.0, 8, 150.0
 CHAIN_EFFORT, CHAIN_RETURNS, CHAIN_KICKS, RESTART_PERIOD = 300.0, 32, 6, 2
 # "thorough" ends after this effort or that of so many kicks, or so many fruitless rounds in a row.
 TOTAL_EFFORT, TOTAL_KICKS, MAX_STALLED = 2000.0, 30, 24
-# The effort of a kick, fitted by hand to timings of the real cases: for a generation, for a copy,
+# The effort of a kick, fitted roughly to timings of the real cases: for a generation, for a copy,
 # and for each entry of its tableau, which grows with the depth beyond PRODUCT_DEPTH. An inexact
 # model adds KICK_MOVES times the effort of a move.
 KICK_WALK_FIXED, KICK_WALK_EACH, KICK_WALK_ENTRY, PRODUCT_DEPTH = 6.0, 0.05, 6e-5, 60

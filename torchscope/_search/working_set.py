@@ -44,5 +44,5 @@ def screen(objective: Objective, budget: Budget, fit: Fit, settled: Tensor | Non
         return Screening(torch.arange(layout.size, device=layout.device), True, 0, fit.loss)
     units = budget.support(fit.coords)
     counts = wanted + budget.room(units).clamp_min(0)
-    others = budget.leading(budget.totals(objective.scores(fit, settled)), counts, without=units)
+    others = budget.leading(budget.by_unit(objective.scores(fit, settled)), counts, without=units)
     return Screening(budget.coords(torch.cat([units, others])), False, len(units), fit.loss)

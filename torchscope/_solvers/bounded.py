@@ -10,8 +10,6 @@ no held set recurs: this is Lawson and Hanson's method, with many coordinates mo
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -45,10 +43,7 @@ def bounded_step(
         free = ~held
         factors, _ = robust_cholesky(hessians * (free[..., None] & free[..., None, :]), jitter)
         move = -cholesky_apply(factors, slope * free)
-        walls = torch.where(move > 0, room.high, room.low)
-        reach = torch.where(move == 0, math.inf, (walls - step) / move)
-        length = reach.amin(-1, keepdim=True).clamp_max(1)
-        stopped = room.project(torch.where(reach <= length, walls, step + length * move))
+        stopped, length = room.towards(step, move)
         projected = room.project(step + move)
         step = torch.where(value_at(projected) < value_at(stopped), projected, stopped)
         slope = slope_at(step)

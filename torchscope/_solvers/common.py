@@ -88,6 +88,14 @@ class Box:
         """Where a move along `direction` would leave the box at once."""
         return ((point <= self.low) & (direction < 0)) | ((point >= self.high) & (direction > 0))
 
+    def towards(self, point: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
+        """`point + move`, or the way there up to the first wall; and the share (..., 1) taken."""
+        walls = torch.where(move > 0, self.high, self.low)
+        reach = torch.where(move == 0, math.inf, (walls - point) / move)
+        length = reach.amin(-1, keepdim=True).clamp_max(1)
+        point = torch.where(reach <= length, walls, point + length * move)
+        return point.clamp(self.low, self.high), length
+
     def shorten(self, point: Tensor, direction: Tensor, failed: Tensor, shorter: Tensor) -> Tensor:
         """The step length to try after `failed`: `shorter`, or the way to the first wall.
 

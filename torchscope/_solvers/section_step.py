@@ -13,7 +13,6 @@ recurs.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import torch
@@ -82,23 +81,14 @@ class _Program:
     def descend(self, step: Tensor, direction: Tensor) -> Tensor:
         bend = (direction * self._product(direction)).sum(-1, keepdim=True)
         length = direction.square().sum(-1, keepdim=True) / bend
-        return self._towards(step, direction * length.nan_to_num(0.0, 0.0, 0.0))[0]
-
-    def _towards(self, step: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
-        """The step after as much of the move as the walls allow, and whether they cut it short."""
-        room = self._room
-        walls = torch.where(move > 0, room.high, room.low)
-        reach = torch.where(move == 0, math.inf, (walls - step) / move)
-        length = reach.amin(-1, keepdim=True).clamp_max(1)
-        step = torch.where(reach <= length, walls, step + length * move)
-        return step.clamp(room.low, room.high), length < 1
+        return self._room.towards(step, direction * length.nan_to_num(0.0, 0.0, 0.0))[0]
 
     def solve_face(self, step: Tensor) -> Tensor:
         """Each turn that is cut short puts one more coordinate on a wall."""
         for _ in range(step.shape[-1] + 1):
             move = self._newton_move(step)
-            stopped, short = self._towards(step, move)
-            if not short.any():
+            stopped, length = self._room.towards(step, move)
+            if not (short := length < 1).any():
                 return stopped
             # A move along which the loss is straight is so long that one projection loses digits.
             face = self._room.only(self.free(step), step)
