@@ -17,29 +17,29 @@ JOINT_BUDGETS = ["rows", "scattered", "per row", "list", "groups per row"]
 #: Values at which small problems take the paths of large ones.
 THRESHOLDS = {
     "working sets": {
-        "_head.objective.HeadObjective": {"capacity": lambda self, live: live + 2},
+        "_head.objective.objective.HeadObjective": {"capacity": lambda self, live: live + 2},
         "_search.tuning": {"LEAST_OFFERED": 2},
-        "_closure.curvature": {"_MEASURE_ALL": 4, "_MEASURE_ALL_ONCE": 4, "_ENTERING": 4},
+        "_closure.objective.curvature": {"_MEASURE_ALL": 4, "_MEASURE_ALL_ONCE": 4, "_ENTERING": 4},
     },
-    "sampling": {"_head.screening": {"_LEAST_ROWS": 32, "_SAVING": 1, "_SHORTLIST": 2}},
-    "lazy Hessians": {"_head.subproblem": {"_WHOLE_WORK": 1, "_WHOLE_SIZE": 0}},
-    "diagonal models": {"_head.restricted": {"_MAX_DENSE": 1}},
+    "sampling": {"_head.objective.screening": {"_LEAST_ROWS": 32, "_SAVING": 1, "_SHORTLIST": 2}},
+    "lazy Hessians": {"_head.objective.subproblem": {"_WHOLE_WORK": 1, "_WHOLE_SIZE": 0}},
+    "diagonal models": {"_head.objective.restricted": {"_MAX_DENSE": 1}},
     "chunks": {
         "_search.tuning": {"TABLEAU_ENTRIES": 256},
-        "_head.subproblem": {"_BATCH": 1024},
-        "_head.columns": {"_CHUNK": 256, "_LEAST_ROWS": 16},
-        "_head.restricted": {"_UNCHUNKED": 1},
-        "_head.screening": {"_PRODUCTS": 1},
-        "_head.design": {"_CHUNK": 256},
+        "_head.objective.subproblem": {"_BATCH": 1024},
+        "_head.objective.columns": {"_CHUNK": 256, "_LEAST_ROWS": 16},
+        "_head.objective.restricted": {"_UNCHUNKED": 1},
+        "_head.objective.screening": {"_PRODUCTS": 1},
+        "_head.data.design": {"_CHUNK": 256},
     },
     "reduced walks, no gathering": {
-        "_head.restricted": {"_GATHER_FACTOR": 0},
+        "_head.objective.restricted": {"_GATHER_FACTOR": 0},
         "_search.tuning": {"REDUCE_FROM": 2, "REDUCED_LEAST": 2},
     },
     "splices": {"_search.tuning": {"SPLICE_FROM": 1, "WALK_AT_ONCE": 1, "ONE_BY_ONE_BATCHED": 1}},
     "no pairs": {"_search.tuning": {"MAX_PAIRS": 1}},
     "well posed": {"_search.tuning": {"LEAST_ROWS": 1}},
-    "L-BFGS": {"_head.refits": {"newton_suits": lambda *_: False}},
+    "L-BFGS": {"_head.objective.refits": {"newton_suits": lambda *_: False}},
 }
 
 

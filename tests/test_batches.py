@@ -10,7 +10,7 @@ from support import BEST, linear, problem_b
 from torch import nn
 
 from torchscope import HeadLoss, SpliceOptimizer
-from torchscope._head import row_buffer
+from torchscope._head.data import row_buffer
 
 X, y = map(torch.tensor, problem_b())
 PAIRS = list(zip(X.split(16), y.split(16), strict=True))

@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 
 import torchscope
 from torchscope import datasets
-from torchscope._head import restricted
-from torchscope._optimizer import sources
+from torchscope._head.objective import restricted
+from torchscope._optimizer.sources import base as sources
 from torchscope._solvers import lbfgs, newton
 from torchscope._solvers.common import Tolerance
 from torchscope._support import devices

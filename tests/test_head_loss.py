@@ -12,8 +12,8 @@ from scipy import sparse
 from support import BEST, best_subset, flat, linear, problem_b
 
 from torchscope import HeadLoss, SpliceOptimizer, cross_validate
-from torchscope._head import design
-from torchscope._head import sparse as compressed
+from torchscope._head.data import design
+from torchscope._head.data import sparse as compressed
 
 X, y = problem_b()
 OTHER = np.random.default_rng(1).standard_normal((40, 8))

@@ -11,6 +11,8 @@ LAYERS = [
     "_support", "_solvers", "_budget", "_search", "_head", "_closure", "_epochs", "_optimizer",
     "_models", "_certify", "_selection", "datasets", "estimators", "_aliases", "__init__",
 ]  # fmt: skip
+#: Subfolders in rising order. The files beside them may stand anywhere between.
+SUBFOLDERS = {"_head": ["losses", "data", "objective"], "_closure": ["tracing", "objective"]}
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -32,11 +34,20 @@ def test_imports_point_down_the_layers(module):
     for target, name in imports(module):
         assert LAYERS.index(target[0]) <= LAYERS.index(module[0]), target
         assert not name.startswith("_"), name
+        order = SUBFOLDERS.get(module[0], [])
+        if target[0] == module[0] and order and len(target) > 2 and len(module) > 2:
+            assert order.index(target[1]) <= order.index(module[1]), target
 
 
-def test_imports_have_no_circle():
-    graph = {module: [target for target, _ in imports(module)] for module in TREES}
-    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
+@pytest.mark.parametrize("depth", range(1, max(map(len, TREES)) + 1))
+def test_imports_have_no_circle(depth):
+    """Among the layers, among their files and subfolders, and among all files."""
+    graph = {module[:depth]: set() for module in TREES}
+    for module in TREES:
+        for target, _ in imports(module):
+            assert target in TREES or (*target, "__init__") in TREES, target
+            graph[module[:depth]] |= {target[:depth]} - {module[:depth]}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= {m[:depth] for m in TREES}
 
 
 @pytest.mark.parametrize("module", TREES, ids="/".join)

@@ -8,7 +8,7 @@ from pytest import approx
 from support import BEST, fit, least_squares, problem_b
 
 from torchscope import SpliceOptimizer, datasets
-from torchscope._closure.interception import Narrower, Observer, Substitute
+from torchscope._closure.tracing.interception import Narrower, Observer, Substitute
 
 X, y = map(torch.tensor, problem_b())
 

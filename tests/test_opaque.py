@@ -10,9 +10,9 @@ from sklearn.linear_model import Lasso
 from support import correlated, fit, linear
 
 from torchscope import HeadLoss, SpliceOptimizer, datasets
-from torchscope._closure import curvature
-from torchscope._closure.differences import Differences, Hessian
-from torchscope._closure.sketch import Sketch, balanced
+from torchscope._closure.objective import curvature
+from torchscope._closure.objective.differences import Differences, Hessian
+from torchscope._closure.objective.sketch import Sketch, balanced
 
 
 def zeros(*shape, dtype=torch.float64):

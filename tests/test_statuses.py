@@ -12,7 +12,7 @@ from support import BEST, build, closure_for, fit, flat, least_squares, linear, 
 
 from torchscope import HeadLoss, SpliceOptimizer, datasets, sparsity_path
 from torchscope._optimizer.optimizer import driver_of
-from torchscope._optimizer.readings import Change
+from torchscope._optimizer.sources.readings import Change
 from torchscope._search.loop import Search
 from torchscope._solvers.common import Stop
 

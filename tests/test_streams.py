@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchscope import HeadLoss, SpliceOptimizer, cross_validate, datasets, sparsity_path
 from torchscope._closure import recognition
-from torchscope._head import column_sums, design, placement
+from torchscope._head.data import column_sums, design, placement
 from torchscope._support.ranks import Ranks
 
 X, y, TRUTH = datasets.make_linear(500, 600, 5)

@@ -12,7 +12,7 @@ from support import best_subset, build, correlated, fit, least_squares, linear, 
 import torchscope
 from torchscope import HeadLoss, SpliceOptimizer
 from torchscope._closure import recognition
-from torchscope._head import restricted
+from torchscope._head.objective import restricted
 from torchscope._solvers.bounded import bounded_step
 from torchscope._solvers.section import Section
 

@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._head.design import HostDesign
-from .._head.problem import HeadProblem
+from .._head.data.design import HostDesign
+from .._head.data.problem import HeadProblem
 from .._support.devices import chunk_length
 from .limits import require_memory
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._head.data.problem import HeadProblem
 from .._head.head_loss import HeadLoss, problem_of
-from .._head.problem import HeadProblem
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.series import Series
 from .._support import checks

@@ -16,7 +16,7 @@ from .._budget.budget import Budget
 from .._head.gradients import withdraw_provisional
 from .._search.protocol import Fit
 from .._support.ranks import Ranks, several_processes
-from .interception import Interceptor
+from .tracing.interception import Interceptor
 
 Closure = Callable[[], Any]
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .calls import Caller
-from .interception import Interceptor, NonFiniteFinder
+from .tracing.interception import Interceptor, NonFiniteFinder
 
 _ALTERED = (
     "the gradient was changed after backward(), probably by clipping, so it disagrees with the "

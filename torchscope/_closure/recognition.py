@@ -14,14 +14,14 @@ import math
 import torch
 from torch import Tensor
 
-from .._head.custom import Differentiated
-from .._head.design import Design, blank_row, design_of, held_design
-from .._head.losses import Canonical, Logistic, Loss, Multinomial, Poisson, Squared
-from .._head.problem import HeadProblem
+from .._head.data.design import Design, blank_row, design_of, held_design
+from .._head.data.problem import HeadProblem
+from .._head.losses.custom import Differentiated
+from .._head.losses.named import Canonical, Logistic, Loss, Multinomial, Poisson, Squared
 from .._support.noise import irregular
 from .calls import Caller
-from .interception import Observer, Substitute, Visitor
-from .products import Product
+from .tracing.interception import Observer, Substitute, Visitor
+from .tracing.products import Product
 
 # Inputs that are not slices of one matrix are copied, up to this many entries.
 _MAX_COPY = 1 << 25

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._closure.calls import Caller, Closure
-from .._head.design import Design
+from .._head.data.design import Design
 from .._head.head_loss import HeadLoss, is_declared, is_streamed, problem_of, row_counts
-from .._head.losses import Cox, Loss, Squared
+from .._head.losses.named import Cox, Loss, Squared
 from .._support.ranks import Ranks
 from .families import FAMILIES, direction_for, extent, inferred
-from .form import DIRECTIONS, Call, Form, recognise, refuse
+from .recognition import DIRECTIONS, Call, Form, recognise, refuse
 from .tap import Rehearsal, Tap
 
 _ACCUMULATED = (

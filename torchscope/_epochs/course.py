@@ -15,7 +15,7 @@ import torch
 from .._budget.budget import Budget
 from .._search.loop import Settings
 from .._search.protocol import Fit, spread_over
-from .model import Point, WindowObjective
+from .objective import Point, WindowObjective
 from .window import Window
 
 # An epoch no longer helps if it gains less than this share of the loss.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._head.losses import Canonical, Logistic, Multinomial, Poisson, Squared
+from .._head.losses.named import Canonical, Logistic, Multinomial, Poisson, Squared
 from .tap import Direction
 
 FAMILIES: dict[str, type[Canonical]] = {

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from .._closure.calls import Caller, Closure, Skipped
-from .._closure.interception import NARROW_SHARE
-from .._head.custom import Differentiated
-from .._head.losses import Multinomial
+from .._closure.tracing.interception import NARROW_SHARE
+from .._head.losses.custom import Differentiated
+from .._head.losses.named import Multinomial
 from .._search.loop import Settings
 from .batches import Batch, Reader
 from .course import Course, Traits, decide
-from .form import Form, refuse, refuse_non_finite
-from .model import Point
 from .moments import Moments
+from .objective import Point
+from .recognition import Form, refuse, refuse_non_finite
+from .slots import WorkingSet, choose, coordinates
 from .window import Sums, Window
-from .working_set import WorkingSet, choose, coordinates
 
 # From zero weights, the first epoch's windows double in length. The first has at least this many
 # rows, and this many for each live weight of an output.

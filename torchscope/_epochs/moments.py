@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
-from .._head.design import Design
+from .._head.data.design import Design
 from .window import Sums
 
 

@@ -14,12 +14,12 @@ from typing import Any
 import torch
 
 from .course import Course, Traits
-from .form import Form
 from .loop import State
-from .model import Point
 from .moments import Moments
+from .objective import Point
+from .recognition import Form
+from .slots import WorkingSet
 from .window import Window
-from .working_set import WorkingSet
 
 # Stored states hold these names and those of the classes' fields.
 _KINDS = {

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from .._closure.calls import Closure
-from .._closure.interception import Interceptor
-from .._closure.products import Product
+from .._closure.tracing.interception import Interceptor
+from .._closure.tracing.products import Product
 from .._support.noise import irregular
 
 #: Maps (k, n) outputs to the direction in which the Hessian is to be read.

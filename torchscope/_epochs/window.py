@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._head.custom import Differentiated
-from .._head.losses import Gamma, Loss, Multinomial
+from .._head.losses.custom import Differentiated
+from .._head.losses.named import Gamma, Loss, Multinomial
 from .batches import Batch
-from .working_set import WorkingSet
+from .slots import WorkingSet
 
 #: By name, the sums over a window, or one batch's terms of them.
 Sums = dict[str, Tensor]

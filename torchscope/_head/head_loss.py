@@ -8,19 +8,20 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from .._support import checks, tables
+from .._support import checks, frames
 from .._support.ranks import Ranks, several_processes
-from . import placement, sparse, targets
-from .custom import LossFunction
-from .design import Design, blank_row, design_of, held_design
+from .data import placement, sparse
+from .data.design import Design, blank_row, design_of, held_design
+from .data.loader import Batches, Selector, by_row, extract_features
+from .data.problem import Gradients, HeadProblem
+from .data.stream import Pass, Stream, require_streamable
 from .gradients import set_provisional, with_gradients
 from .layer import is_replicated, is_watched, linear_layer, through_layer
-from .loader import Batches, Selector, by_row, extract_features
-from .losses import Loss
+from .losses import targets
+from .losses.custom import LossFunction
+from .losses.named import Loss
+from .losses.rows import Rows
 from .memo import Memo
-from .problem import Gradients, HeadProblem
-from .rows import Rows
-from .stream import Pass, Stream, require_streamable
 
 # Larger data is checked by the first product with it, which saves a pass.
 _CHECK_AT_ONCE = 1 << 24
@@ -77,7 +78,7 @@ class HeadLoss:
         device = self.head.weight.device
         self.stream = True if stream is None and placement.is_mapped(X) else stream
         self.X = placement.as_matrix(X)
-        self._names = tables.column_names(X)
+        self._names = frames.column_names(X)
         self.y = targets.as_targets(y, loss, device)
         if offset is not None:
             self.offset = checks.as_tensor("offset", offset, device)

@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .data.problem import HeadProblem
 from .gradients import with_gradients
-from .problem import HeadProblem
 
 # Up to this many entries, X is converted to the head's dtype for a call that is being watched.
 _MAX_CONVERTED = 1 << 25

@@ -15,7 +15,7 @@ from .._closure.calls import Caller, Closure
 from .._epochs import storage
 from .._epochs.course import Course
 from .._epochs.loop import Loop, State
-from .._epochs.model import Point
+from .._epochs.objective import Point
 from .._search.loop import Settings
 from .._support.ranks import Ranks
 from .progress import Progress, Stage

@@ -24,7 +24,7 @@ from .._support.ranks import GroupHandle, Ranks
 from . import agreement, checkpoint
 from .batch_step import BatchStepper
 from .progress import Progress
-from .readings import Change
+from .sources.readings import Change
 from .step import Stepper
 
 _BATCHES = (

@@ -13,7 +13,7 @@ from .._search.loop import Advance, Settings, finished
 from .._search.protocol import Fit, Objective
 from .._solvers.common import Stop
 from .progress import Progress, Stage
-from .readings import State
+from .sources.readings import State
 
 #: The stage at which a search ends whose last refit stopped short of a minimum.
 _STALLED = {

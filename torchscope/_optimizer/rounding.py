@@ -17,14 +17,14 @@ import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
-from .._head.objective import HeadObjective
-from .._head.problem import HeadProblem
+from .._head.data.problem import HeadProblem
+from .._head.objective.objective import HeadObjective
 from .._search.loop import Advance, Search, Settings
 from .._search.protocol import Fit
 from .._solvers.common import Box
 from .outcome import Proposal
-from .readings import State
-from .sources import Source
+from .sources.base import Source
+from .sources.readings import State
 
 # Rounding that adds the first share to the loss is worth a search without the column, and the
 # second a warning even if the column stays.

@@ -16,15 +16,15 @@ from .._search.loop import Search, Settings
 from .._search.protocol import Fit
 from .._support.modes import outside_inference_mode
 from .._support.ranks import Ranks
-from .declared import DeclaredSource
 from .outcome import Outcome, Proposal, advanced, is_unfinished, outcome_of_refit, verdict
 from .progress import Progress, Stage
-from .readings import Change, Reading, State, change_between, change_in_loss
 from .rounding import RoundingGuard
-from .sources import Source
+from .sources.base import Source
+from .sources.declared import DeclaredSource
+from .sources.readings import Change, Reading, State, change_between, change_in_loss
+from .sources.streamed import StreamSource
+from .sources.summed import SummedSource
 from .start import cold_start, warm_start
-from .streamed import StreamSource
-from .summed import SummedSource
 
 #: The first of these that accepts a closure serves it.
 _SOURCES: tuple[type[Source], ...] = (StreamSource, DeclaredSource, SummedSource)

@@ -23,12 +23,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._solvers.common import (
-    Box,
-    cholesky_apply,
-    damped_cholesky,
-    inverted,
-)
+from .._solvers.common import Box, cholesky_apply, damped_cholesky, inverted
 from .._support.ragged import marked, pick
 from . import tuning
 from .model import Model

@@ -15,11 +15,11 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 from torch import Tensor, nn
 
-from .._head.design import design_of
+from .._head.data.design import design_of
 from .._head.head_loss import HeadLoss
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.series import Series
-from .._support import checks, tables
+from .._support import checks, frames
 from .._support.devices import widest_dtype
 from . import criteria, sizes
 from .folds import make_folds
@@ -242,12 +242,12 @@ def _named_errors(X: Any) -> Iterator[None]:
     """scikit-learn drops masks, reads some dates as numbers, and names no column in its errors."""
     checks.require_unmasked("X", X)
     try:
-        tables.require_numeric("X", X)
+        frames.require_numeric("X", X)
     except TypeError as error:
         raise ValueError(str(error)) from error
     try:
         yield
     except ValueError:
-        if tables.column_names(X) is not None:
-            tables.as_array("X", X)
+        if frames.column_names(X) is not None:
+            frames.as_array("X", X)
         raise

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._head.head_loss import HeadLoss, problem_of, row_weights
-from .._head.losses import Cox, Logistic, Loss, Multinomial
+from .._head.losses.named import Cox, Logistic, Loss, Multinomial
 from .._support import checks
 from .._support.ranks import Ranks
 

@@ -21,7 +21,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._head.head_loss import HeadLoss, problem_of, row_weights
-from .._head.losses import Poisson
+from .._head.losses.named import Poisson
 from .._optimizer.series import Series, Snapshot
 from .criteria import Noise, Scale
 

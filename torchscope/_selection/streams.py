@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from .._head.head_loss import HeadLoss
 from .._optimizer.series import Series
+from .._optimizer.sources.held_columns import LAST_GAIN, holds
+from .._optimizer.sources.streamed import Passes
 from .._optimizer.start import cold_start, warm_start
-from .._optimizer.streamed import Passes
-from .._optimizer.working_set import LAST_GAIN, holds
 from .._search.protocol import Fit
 
 # A pass ranks the columns at no more of a path's fits than this; the others lie between them.

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import tables
+from . import frames
 from .devices import widest_dtype
 
 
@@ -91,8 +91,8 @@ def require_unmasked(name: str, data: Any) -> None:
 
 
 def as_array(name: str, data: Any) -> np.ndarray:
-    if tables.column_names(data) is not None:
-        data = tables.as_array(name, data)
+    if frames.column_names(data) is not None:
+        data = frames.as_array(name, data)
     try:
         if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
             data = [part.tolist() for part in data]

@@ -1,0 +1,1 @@
+"""Any closure as the search's `Objective`, on curvature that is measured by calls."""

@@ -1,0 +1,144 @@
+"""The objective of any differentiable closure: L-BFGS refits on measured curvature."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ..._search.protocol import Fit, spread_over, tolerance_for
+from ..._solvers import lbfgs
+from ..._solvers.common import Box, Stop
+from ..._solvers.drift import drifts
+from ..calls import Caller
+from ..tracing.interception import Narrower
+from .curvature import Curvature
+from .differences import Differences
+from .screening import input_variances
+from .subproblem import ClosureSubproblem
+
+# How often a last refit that has not reached a minimum goes on with fresh curvature.
+_RENEWALS = 4
+
+
+class ClosureObjective:
+    guide = None
+
+    def __init__(self, caller: Caller, point: Tensor, seen: bool, narrow: bool) -> None:
+        """`seen`: the closure shows linear layers. `narrow`: use only their live columns."""
+        self._caller, self._budget, self._layout = caller, caller.budget, caller.layout
+        self._narrow, self._origin = narrow, point
+        self.null_loss = float(self._evaluate(torch.zeros_like(point))[0])
+        if not math.isfinite(self.null_loss):
+            self.null_loss = float(self._evaluate(point)[0])
+        if (section := self._budget.section) is not None:
+            # A variance is zero at zero, which would leave the tolerance without a scale.
+            even = float(self._evaluate(section.project(torch.zeros_like(point)))[0])
+            self.null_loss = max(self.null_loss, even if math.isfinite(even) else 0.0, key=abs)
+        # Differences move one weight at a time, so they keep to the bounds but not to a total.
+        box, eps = self._budget.box and Box(*self._budget.box.sides), caller.eps
+        differences = Differences(self._evaluate, point, self.null_loss, box, eps)
+        self._quadratic = differences.quadratic
+        self._curvature = Curvature(
+            self._budget,
+            differences,
+            self._evaluate,
+            self._within if narrow else None,
+            functools.partial(input_variances, caller, point) if seen else None,
+        )
+        self._subproblem: ClosureSubproblem | None = None
+        self._misled = False
+        self.tolerance = tolerance_for(eps, self.null_loss)
+        self.rows, self.self_contained = 0, False
+
+    @property
+    def rough(self) -> bool:
+        return self._misled or not (self._curvature.convex and self._curvature.smooth)
+
+    def _evaluate(self, point: Tensor, mode: Narrower | None = None) -> tuple[Tensor, Tensor]:
+        self._layout.write(point)
+        return self._caller.total(self._caller.local(mode))
+
+    def _within(self, coords: Tensor) -> lbfgs.Evaluate:
+        """Calls that are valid in `coords`, while the other coordinates are zero."""
+        mode = Narrower(self._layout.masks(coords)) if self._narrow else None
+        return functools.partial(self._evaluate, mode=mode)
+
+    def _restricted(self, coords: Tensor) -> lbfgs.Evaluate:
+        mode = Narrower(self._layout.masks(coords)) if self._narrow else None
+
+        def evaluate(values: Tensor) -> tuple[Tensor, Tensor]:
+            self._layout.write(self._layout.spread(coords, values))
+            return self._caller.total(self._caller.local(mode), coords)
+
+        return evaluate
+
+    def loss_at(self, fit: Fit) -> float:
+        return float(self._restricted(fit.coords)(fit.values)[0])
+
+    def rounding(self, fit: Fit) -> float:
+        """How far a narrowed call may lie from an ordinary one."""
+        return self._caller.eps**0.5 * max(abs(fit.loss), abs(self.null_loss))
+
+    def gradient(self, fit: Fit) -> Tensor:
+        if fit.gradient is None:
+            fit.gradient = self._evaluate(self._layout.spread(fit.coords, fit.values))[1]
+        return self._budget.reduced(fit.gradient, fit.coords, fit.values)
+
+    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
+        return self._curvature.scores(fit, self.gradient(fit))
+
+    def capacity(self, live: int) -> int:
+        return self._curvature.capacity(live)
+
+    def restrict(self, fit: Fit, coords: Tensor) -> ClosureSubproblem:
+        working, last = self._curvature.working_set(fit, coords), self._subproblem
+        if last is None or last.working is not working:
+            last = ClosureSubproblem(self._caller, self._restricted, working, self.tolerance)
+        self._subproblem = last
+        return last
+
+    def _holding(self, fit: Fit) -> ClosureSubproblem:
+        """The latest subproblem if it has the fit's coordinates, as its curvature costs nothing."""
+        last = self._subproblem
+        if last is not None and spread_over(last.working.coords, fit)[1].sum() == len(fit.coords):
+            return last
+        return self.restrict(fit, fit.coords)
+
+    def polish(self, fit: Fit) -> Fit:
+        if fit.stop is Stop.UNBOUNDED:
+            return fit
+        coords, tolerance, subproblem = fit.coords, self.tolerance.tightened(), self._holding(fit)
+        best = subproblem.minimize(fit, coords, tolerance)
+        # Refits on the way to a vanishing loss are long under any Hessian.
+        self._misled |= subproblem.misleading and abs(best.loss) > self.rounding(best)
+        if self._curvature.degenerate:
+            # Fits on poorer supports leave a network's hidden units saturated or dead.
+            other = subproblem.minimize(Fit(coords, self._origin[coords], 0.0), coords, tolerance)
+            best = other if other.loss < best.loss - self.tolerance(best.loss) else best
+        # Curvature from elsewhere can be so much too high that any point passes for a minimum.
+        doubted = best.stop is Stop.MINIMUM and not self._quadratic
+        for turn in range(_RENEWALS):
+            if best.stop not in (Stop.ITERATIONS, Stop.LINE_SEARCH) and (turn or not doubted):
+                break
+            if best.stop is Stop.LINE_SEARCH or self._curvature.degenerate:
+                # The last digits may be out of reach, and a network creeps on for ever.
+                tolerance = self.tolerance
+            last, best = best, self.restrict(best, coords).minimize(best, coords, tolerance)
+            if best.loss >= last.loss - self.tolerance(last.loss):
+                break
+        return best
+
+    def drifts(self, fit: Fit) -> bool:
+        if self._quadratic or not fit.values.any():
+            return False
+        coords, evaluate, subproblem = fit.coords, self._restricted(fit.coords), self._holding(fit)
+
+        def refit(values: Tensor) -> Tensor:
+            start = Fit(coords, values, math.nan)
+            return subproblem.minimize(start, coords, self.tolerance.tightened()).values
+
+        box = self._budget.box and self._budget.box[coords]
+        return drifts(lambda at: float(evaluate(at)[0]), refit, fit.values, box, self.tolerance)

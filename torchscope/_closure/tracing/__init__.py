@@ -1,0 +1,1 @@
+"""Finding the products of a weight among a closure's torch calls."""

@@ -1,0 +1,270 @@
+"""Seeing, narrowing and replacing the products of a weight while a closure runs."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..._support.modes import map_tensors
+from .forms import CASTS, FORMS, Elementwise
+from .products import Product, Term, Weights
+
+#: Calls that ask about a tensor without reading its entries.
+_QUERIES = {Tensor.size, Tensor.dim, Tensor.__len__} | {
+    getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")
+}
+#: Gathering a larger share of the columns costs more than the whole product.
+NARROW_SHARE = 1 / 8
+
+
+@dataclass
+class _Pending:
+    """A tensor that the closure holds, and that may yet turn out to be a product."""
+
+    held: Tensor
+    #: None once the tensor was put to another use.
+    term: Term | None
+    #: Gives the entries. `held` lacks them if they were put off, or if a handler replaced them.
+    value: Callable[[], Tensor]
+
+
+class Interceptor(TorchFunctionMode):
+    """Hands every product with one of `weights` to `handle`."""
+
+    #: May `X * w` be put off, in the hope that it is only summed and so never needed?
+    lazy = False
+
+    def __init__(self, weights: list[Tensor]) -> None:
+        super().__init__()
+        self._params, self._weights = weights, Weights(weights)
+        self._pending: dict[int, _Pending] = {}
+
+    def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
+        raise NotImplementedError
+
+    def __exit__(self, *error: Any) -> None:
+        self._weights, self._pending = Weights(self._params), {}
+        super().__exit__(*error)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, found = kwargs or {}, None
+        if self._pending and func not in _QUERIES:
+            found, args, kwargs = self._continued(func, args, kwargs)
+        if found is None and func in FORMS:
+            found = _attempt(FORMS[func], self._weights, *args, **kwargs)
+        if found is None:
+            result = func(*args, **kwargs)
+            if func in CASTS and self._weights.behind(args[0]) is not None:
+                self._weights.add_cast(args[0], result)
+            return result
+
+        def ordinary() -> Tensor:
+            return func(*map_tensors(self._value, args), **kwargs)
+
+        if isinstance(found, Product):
+            return self.handle(found, ordinary)
+        return self._hold(found, ordinary)
+
+    def _continued(self, func: Any, args: Any, kwargs: Any) -> tuple[Any, Any, Any]:
+        """What the call makes of a pending tensor; or None, and arguments without any."""
+        for place, arg in enumerate(args[:2]):
+            pending = self._pending.get(id(arg))
+            if pending is not None and pending.term is not None:
+                found = _attempt(pending.term.then, func, args, kwargs, place)
+                if found is not None:
+                    return found, args, kwargs
+        return None, map_tensors(self._resolved, args), map_tensors(self._resolved, kwargs)
+
+    def _hold(self, term: Term, ordinary: Callable[[], Tensor]) -> Tensor:
+        if self.lazy and isinstance(term, Elementwise) and torch.is_grad_enabled():
+            # Code that we cannot watch finds NaN here, and so fails the check by ordinary calls.
+            dtype = torch.result_type(term.left, term.right)
+            held = term.left.new_full((), math.nan, dtype=dtype).expand(term.shape)
+            pending = _Pending(held, term, functools.cache(torch.enable_grad()(ordinary)))
+        else:
+            held = ordinary()
+            pending = _Pending(held, term, lambda: held)
+        self._pending[id(held)] = pending
+        return held
+
+    def _value(self, tensor: Tensor) -> Tensor:
+        pending = self._pending.get(id(tensor))
+        return tensor if pending is None else pending.value()
+
+    def _resolved(self, tensor: Tensor) -> Tensor:
+        pending = self._pending.get(id(tensor))
+        if pending is not None and pending.term is not None:
+            product, pending.term = pending.term.product(), None
+            if product is not None:
+                with torch.set_grad_enabled(tensor.requires_grad):
+                    result = self.handle(product, lambda: tensor)
+                pending.value = lambda: result
+        return self._value(tensor)
+
+
+def _attempt(match: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """None for arguments that the form does not foresee. If they are wrong, torch will say so."""
+    with contextlib.suppress(AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+        return match(*args, **kwargs)
+    return None
+
+
+class Observer(Interceptor):
+    """Changes nothing. Notes the products, and joins inputs that are slices of one matrix."""
+
+    def __init__(self, weights: list[Tensor]) -> None:
+        super().__init__(weights)
+        self.first: Product | None = None
+        #: All input rows, while they can be had without a copy.
+        self.features: Tensor | None = None
+        #: The size of all inputs, and of those that are not sparse.
+        self.entries = self.dense_entries = 0
+        #: Were all products with one weight, laid out in one way, and of data alone?
+        self.uniform = True
+        self.dtype = torch.float64
+
+    def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
+        result, features = ordinary(), product.features()
+        self.uniform = self.uniform and not _depends(features, product.weight)
+        rows = replace(product, features=features.detach).rows()
+        self.entries += product.count * product.width
+        self.dense_entries += product.count * product.width * (not product.sparse)
+        if self.first is None:
+            # Without the call's own tensors, which hold its graph.
+            self.first = replace(product, features=rows.detach, arrange=Tensor.detach)
+            self.features, self.dtype = rows, result.dtype
+        else:
+            first = self.first
+            self.uniform &= product.weight is first.weight and product.outputs == first.outputs
+            self.uniform &= product.transposed == first.transposed
+            self.features = None if self.features is None else _extend(self.features, rows)
+        return result
+
+
+def _depends(tensor: Tensor, weight: Tensor) -> bool:
+    """Was the tensor computed from the weight, as in `w @ S @ w`?"""
+    waiting, seen = [tensor.grad_fn], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            if getattr(node, "variable", None) is weight:
+                return True
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False
+
+
+def _extend(rows: Tensor, more: Tensor) -> Tensor | None:
+    if rows.layout != torch.strided or more.layout != torch.strided:
+        return None
+    adjacent = (
+        rows.untyped_storage().data_ptr() == more.untyped_storage().data_ptr()
+        and (rows.stride(), rows.dtype, rows.shape[1]) == (more.stride(), more.dtype, more.shape[1])
+        and more.storage_offset() == rows.storage_offset() + len(rows) * rows.stride(0)
+    )
+    shape = (len(rows) + len(more), rows.shape[1])
+    return rows.as_strided(shape, rows.stride()) if adjacent else None
+
+
+class Visitor(Interceptor):
+    """Changes nothing. Shows `visit` each product that has rows, while they are still valid."""
+
+    def __init__(self, weights: list[Tensor], visit: Callable[[Product], object]) -> None:
+        super().__init__(weights)
+        self._visit = visit
+
+    def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
+        if product.count:
+            with torch.no_grad(), torch.autocast(product.weight.device.type, enabled=False):
+                self._visit(product)
+        return ordinary()
+
+
+class Narrower(Interceptor):
+    """Computes products from the live columns alone.
+
+    The columns are gathered anew from each input, so there is no cache to go stale, and the loss
+    and the live gradients are exact as long as the other weights are zero.
+    """
+
+    lazy = True
+
+    def __init__(self, live: dict[Tensor, Tensor]) -> None:
+        """`live` maps each weight to a mask of its live entries."""
+        super().__init__(list(live))
+        self._live = live
+        self._columns: dict[tuple[int, bool, int], Tensor] = {}
+
+    def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
+        key = (id(product.weight), product.transposed, product.width)
+        if key not in self._columns:
+            self._columns[key] = product.matrix(self._live[product.weight]).any(0).nonzero()[:, 0]
+        columns = self._columns[key]
+        if product.sparse or not 0 < len(columns) <= product.width * NARROW_SHARE:
+            return ordinary()
+        return product.arrange(product.compute(columns))
+
+
+class Substitute(Interceptor):
+    """Puts the columns of a (k, n) `predictor` in place of the products, in their order."""
+
+    lazy = True
+
+    def __init__(
+        self, weight: Tensor, predictor: Tensor, dtype: torch.dtype, rows: int | None = None
+    ) -> None:
+        """The closure is expected to use the first `rows` columns; by default all."""
+        super().__init__([weight])
+        self._predictor, self._dtype = predictor, dtype
+        self._rows = predictor.shape[1] if rows is None else rows
+        self._used = 0
+
+    def __enter__(self) -> Substitute:
+        self._used = 0
+        return super().__enter__()
+
+    @property
+    def complete(self) -> bool:
+        return self._used == self._rows
+
+    def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
+        first, self._used = self._used, self._used + product.count
+        if self._used > self._rows:
+            return ordinary()
+        part = self._predictor[:, first : self._used].T
+        return product.arrange(
+            part.to(self._dtype, memory_format=torch.contiguous_format, copy=True)
+        )
+
+
+class NonFiniteFinder(Interceptor):
+    """Finds where the first non-finite number enters a call."""
+
+    def __init__(self) -> None:
+        super().__init__([])
+        self.finding = ""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for place, value in enumerate(() if self.finding else args, 1):
+            if isinstance(value, Tensor) and value.is_floating_point():
+                self.finding = self.finding or _describe(value.detach(), place, func)
+        return func(*args, **(kwargs or {}))
+
+
+def _describe(value: Tensor, place: int, func: Any) -> str:
+    if value.layout != torch.strided or not value.ndim or value.isfinite().all():
+        return ""
+    where = (~value.isfinite()).nonzero()[0].tolist()
+    entry = str(value[tuple(where)].item()).replace("nan", "NaN")
+    return (
+        f" The first such value is {entry} at index {where} of argument {place}, of shape "
+        f"{tuple(value.shape)}, to {getattr(func, '__name__', func)}()."
+    )

@@ -1,0 +1,1 @@
+"""X wherever it is held, and the problem that it makes with a loss."""

@@ -1,0 +1,90 @@
+"""A linear head's objective as data, whether the user declared it or it was recognised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._support.devices import widest_dtype
+from ..losses.named import Loss
+from .design import Design
+
+Gradients = dict[Tensor, Tensor]
+
+
+@dataclass
+class HeadProblem:
+    """`loss(W X' + b + offset) + l2 / 2 |W|^2 + bias_l2 / 2 |b|^2 + constant`, for one rank."""
+
+    design: Design
+    loss: Loss
+    weight: Tensor
+    bias: Tensor | None
+    l2: float
+    #: The rounding error of the true loss, which this description must match.
+    eps: float
+    bias_l2: float = 0.0
+    constant: float = 0.0
+    #: How far `constant` and the loss's coefficients may be off, for a recognised problem.
+    uncertainty: float = 0.0
+    #: True if the weight is stored as (inputs, outputs), as in `x @ weight`.
+    transposed: bool = False
+    #: Added to the outputs: (1, n) or (k, n).
+    offset: Tensor | None = None
+
+    @staticmethod
+    def working_dtype(weight: Tensor, features: Tensor, outputs: int) -> torch.dtype:
+        """Gathered columns are float64, except for many outputs on single-precision data."""
+        single = outputs > 8 and torch.float64 not in (weight.dtype, features.dtype)
+        return torch.float32 if single else widest_dtype(weight.device)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.loss.weights.dtype
+
+    @property
+    def outputs(self) -> int:
+        return self.weight.numel() // self.design.width
+
+    def predictor(self) -> Tensor:
+        """The (k, n) outputs at the present parameters, from X itself and not from any cache."""
+        weight, design = self.weight.detach(), self.design
+        # An accelerator may round the factors of a float32 product to ten bits (TF32).
+        exact = self.dtype if weight.is_cpu else widest_dtype(weight.device)
+        live = weight.any(0).nonzero()[:, 0]
+        if len(live) <= design.width // 8 and len(live) * design.rows <= 1 << 26:
+            result = weight[:, live].to(exact) @ design.columns(live, exact)
+        elif design.entries <= 1 << 24 or not weight.is_cpu:
+            result = design.outputs(weight.to(exact))
+        else:
+            result = design.outputs(weight.to(torch.promote_types(weight.dtype, design.dtype)))
+        result = result.to(self.dtype)
+        if self.offset is not None:
+            result += self.offset
+        return result if self.bias is None else result.add_(self.bias.detach()[:, None])
+
+    def derivatives(self, ranks: int = 1, gradient: bool = True) -> tuple[Tensor, Gradients]:
+        """This rank's share of a declared objective, and of its trainable tensors' gradients."""
+        values, slopes, _ = self.loss.derivatives(self.predictor())
+        value, weight, l2 = values.sum(), self.weight.detach(), self.l2 / ranks
+        if l2:
+            value = value.add(weight.to(self.dtype).square().sum(), alpha=l2 / 2)
+        gradients: Gradients = {}
+        if gradient and self.weight.requires_grad:
+            dtype = torch.promote_types(weight.dtype, self.design.dtype)
+            total = self.design.correlate(slopes.to(dtype))
+            if not (value + total.sum()).isfinite():
+                self.design.require_finite()
+            gradients[self.weight] = total.add_(weight, alpha=l2) if l2 else total
+        if gradient and self.bias is not None and self.bias.requires_grad:
+            gradients[self.bias] = slopes.sum(1)
+        return value, gradients
+
+    def evaluate(self, ranks: int = 1, gradient: bool = True) -> Tensor:
+        """The value of `derivatives`. Sets `.grad`, as a closure does."""
+        value, gradients = self.derivatives(ranks, gradient)
+        for param, part in gradients.items():
+            param.grad = torch.empty_like(param).copy_(part)
+        return value

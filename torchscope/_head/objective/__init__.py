@@ -1,0 +1,1 @@
+"""A head as the search's `Objective`: screening, models and refits on gathered columns."""

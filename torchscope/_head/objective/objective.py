@@ -1,0 +1,255 @@
+"""The objective of a linear head: all that concerns every column of X."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._budget.budget import Budget
+from ..._search.protocol import Fit, tolerance_for
+from ..._support.ragged import listed
+from ..._support.ranks import Ranks
+from ..data.problem import HeadProblem
+from ..losses.custom import Differentiated
+from ..losses.named import Poisson, Squared
+from . import refits
+from .columns import Columns, ColumnStore
+from .restricted import hessian_fits
+from .screening import Screen
+from .subproblem import HeadSubproblem
+from .terms import Terms
+from .view import HeadView
+
+# Up to this many entries of X, columns and weights, every column is in the working set.
+_SMALL, _NARROW, _FEW_WEIGHTS = 1 << 20, 1 << 14, 1 << 24
+# Otherwise an output is offered twice its live columns, and a number between these two.
+_LEAST_OFFERED, _MOST_OFFERED = 32, 256
+# Below this share of the null loss, unpenalised data counts as separated.
+_SEPARATED = 1e-7
+# Counts are lopsided if Kish's effective number of rows, weighted by them, is below this share.
+# Counts with a log-normal mean get there at a standard deviation of 1.5.
+_LOPSIDED = 0.1
+
+
+class _Evaluated(NamedTuple):
+    """A fit's columns, its weights (k, columns) for them, and this rank's terms of the loss."""
+
+    fit: Fit
+    columns: Columns
+    live: Tensor
+    ridge: Tensor
+    product: Tensor
+    value: Tensor
+    slopes: Tensor
+    curvature: Tensor
+
+
+class HeadObjective:
+    def __init__(self, problem: HeadProblem, budget: Budget, ranks: Ranks) -> None:
+        self._problem, self._budget, self._ranks = problem, budget, ranks
+        loss, design, outputs = problem.loss, problem.design, problem.outputs
+        self.rows = sum(ranks.gather(design.rows))
+        weights = loss.weights.sum(0)
+        self._weights = weights / ranks.sum(weights.sum())
+        offset = problem.offset
+        if problem.bias is not None and not problem.bias.requires_grad:
+            frozen = problem.bias.to(problem.dtype)[:, None]
+            offset = frozen if offset is None else frozen + offset
+        self._view = view = HeadView(problem, budget)
+        self._whole = self._terms = Terms(loss, ranks, self.rows, offset, problem.constant)
+        if outputs > 1 and loss.elementwise and view.has_own_budgets():
+            self._terms = Terms(loss, ranks, self.rows, offset, problem.constant / outputs, True)
+        self._centred = view.absorbs_means or loss.shift_invariant
+        self._store = ColumnStore(design, self._weights, ranks, self._centred)
+        self._restricted: tuple[Tensor, HeadSubproblem] | None = None
+        self._evaluated: _Evaluated | None = None
+        self._counter: collections.Counter[str] = collections.Counter()
+        #: Does it do without the user's code, and so without autograd?
+        self.self_contained = not isinstance(loss, Differentiated)
+        zero = weights.new_zeros(1, outputs, design.rows)
+        null = float(ranks.sum(self._whole.derivatives(zero)[0]))
+        if budget.section is not None:
+            # A variance is zero at zero, which would leave the tolerance without a scale.
+            even = view.split(budget.section.project(budget.layout.zeros()))[0]
+            product = design.outputs(even.to(design.dtype)).to(problem.dtype)[None]
+            other = float(ranks.sum(self._whole.derivatives(product)[0]))
+            null = max(null, other, key=abs) if math.isfinite(other) else null
+        self.null_loss = null + problem.constant
+        separable = loss.saturates and loss.non_negative and not problem.l2
+        floor = _SEPARATED * null + problem.constant if separable else -math.inf
+        self.tolerance = tolerance_for(loss.eps, null if math.isfinite(null) else 0.0, floor)
+
+    @property
+    def evaluations(self) -> int:
+        return self._counter["evaluations"]
+
+    def _at(self, fit: Fit) -> _Evaluated:
+        if self._evaluated is None or self._evaluated.fit is not fit:
+            view, dtype = self._view, self._problem.dtype
+            outputs, numbers = view.locate(fit.coords)
+            distinct = numbers.sort().values if view.outputs == 1 else numbers.unique()
+            columns = self._store.gather(distinct, keep=False)
+            cells = outputs, torch.searchsorted(distinct, numbers)
+            table = fit.values.new_zeros(view.outputs, len(distinct) + 1).index_put_(
+                cells, fit.values
+            )
+            if view.absorbs_means:
+                table[:, -2] += table @ columns.means.to(table.dtype)
+            live = torch.zeros_like(table, dtype=torch.bool).index_put_(cells, numbers >= 0)
+            product = table.to(dtype)[None] @ columns.block
+            value, slopes, curvature = self._whole.derivatives(product, curved=True)
+            assert curvature is not None
+            curvature = curvature.expand_as(slopes)[0]
+            ridge = view.ridge(numbers)
+            self._evaluated = _Evaluated(
+                fit, columns, live, ridge, product[0], value[0], slopes[0], curvature
+            )
+        return self._evaluated
+
+    @property
+    def rough(self) -> bool:
+        loss = self._terms.loss
+        return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.rough))
+
+    @functools.cached_property
+    def guide(self) -> HeadObjective | None:
+        """Least squares on the logs of lopsided counts. Any support fits their few largest rows,
+        and the Poisson loss's models see no others."""
+        loss = self._problem.loss
+        if not isinstance(loss, Poisson):
+            return None
+        counts = loss.weights * loss.targets
+        sums, squares = self._ranks.sum_each(counts.sum(1), counts.square().sum(1))
+        if not (sums.square() < _LOPSIDED * self.rows * squares).any():
+            return None
+        logs = Squared((loss.targets + 0.5).log(), loss.weights)
+        problem = dataclasses.replace(self._problem, loss=logs, constant=0.0)
+        return HeadObjective(problem, self._budget, self._ranks)
+
+    def loss_at(self, fit: Fit) -> float:
+        at = self._at(fit)
+        penalty = at.ridge @ fit.values.square() / 2
+        return float(self._ranks.sum(at.value) + penalty) + self._problem.constant
+
+    def rounding(self, fit: Fit) -> float:
+        """How far the true loss may lie from `loss_at` through rounding alone."""
+        at, problem = self._at(fit), self._problem
+        spreads, first, second = self._ranks.sum_each(
+            at.columns.block.square() @ self._weights, at.slopes.abs().sum(), at.curvature.sum()
+        )
+        places = torch.searchsorted(at.columns.numbers, self._view.locate(fit.coords)[1])
+        terms = fit.values.abs() * (spreads.sqrt() + at.columns.means.abs())[places]
+        eps = 8 * max(problem.eps, torch.finfo(problem.dtype).eps)
+        error = eps * terms.sum() / problem.outputs
+        drift = float(error * first + error**2 * second)
+        return drift + 4 * eps * abs(fit.loss) + problem.uncertainty
+
+    def gradient(self, fit: Fit) -> Tensor:
+        if fit.gradient is None:
+            at, design = self._at(fit), self._problem.design
+            weight = design.correlate(at.slopes.to(design.dtype))
+            if not weight.sum().isfinite():
+                design.require_finite()
+            fit.gradient = self._ranks.sum(self._view.join(weight, at.slopes.sum(1)))
+            fit.gradient.index_add_(0, fit.coords, at.ridge * fit.values)
+        return self._budget.reduced(fit.gradient, fit.coords, fit.values)
+
+    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
+        at, view = self._at(fit), self._view
+        live = at.live & (at.columns.numbers < view.width) if self._centred else at.live
+        if view.has_whole_columns():
+            live = live[:1]
+        slots = listed(live, live.shape[1] - 1)
+        if not hessian_fits(slots.shape[1]) or len(fit.coords) == view.outputs * view.absorbs_means:
+            slots = slots[:1, :0]
+        scores = self._budget.usable(self._centred_gradient(fit)).square()
+        (weight, bias), totals = view.split(scores), self._ranks.sum(at.curvature.sum(1))
+        bias.div_(totals + self._problem.bias_l2)
+        scores.index_fill_(0, fit.coords, 0.0)
+
+        outputs = slice(None) if settled is None else (~settled).nonzero()[:, 0]
+        squares, totals = weight[outputs], totals[outputs]
+        slots = slots[outputs] if len(slots) > 1 else slots
+
+        # A constant column is of no use, except to take up a share of a total.
+        dead = math.inf if self._budget.section is None else torch.finfo(torch.float32).tiny
+
+        def gains(variances: Tensor, columns: Tensor | slice) -> Tensor:
+            curvature = totals[:, None].to(variances.dtype) * variances
+            return squares[:, columns] / curvature.masked_fill_(curvature == 0, dead).add_(
+                self._problem.l2
+            )
+
+        residuals = (at.slopes[0] / self._weights).nan_to_num_(0.0, 0.0, 0.0)
+        traits = torch.stack([at.product[0], residuals])
+        found = self._screen.gains(at.columns.block, slots, traits, gains)
+        weight.fill_(-1.0)[outputs] = found
+        return scores
+
+    def _centred_gradient(self, fit: Fit) -> Tensor:
+        """The gradient if the biases follow the weights. Theirs is zero but for rounding, which
+        a column's offset would magnify."""
+        if not self._view.absorbs_means:
+            return self.gradient(fit)
+        gradient = self.gradient(fit).clone()
+        weight, bias = self._view.split(gradient)
+        weight.addr_(bias, self._screen.pivot.to(bias.dtype), alpha=-1)
+        return gradient
+
+    @functools.cached_property
+    def _screen(self) -> Screen:
+        return Screen(self._problem.design, self._store, self._weights, self._ranks, self.rows)
+
+    def capacity(self, live: int) -> int:
+        outputs, size = self._problem.outputs, self._budget.layout.size
+        width, each = size // outputs, live // outputs
+        # A quadratic loss has one Gram matrix for all its outputs.
+        copies = 1 if self._terms.loss.quadratic else (outputs + 1) // 2
+        if self.rows * width * copies <= _SMALL and width <= _NARROW and size <= _FEW_WEIGHTS:
+            return size
+        offered = min(_SMALL // self.rows // outputs, _MOST_OFFERED)
+        offered = max(2 * each, offered, _LEAST_OFFERED)
+        return size if 2 * (each + offered) >= width else outputs * offered
+
+    def restrict(self, fit: Fit, coords: Tensor) -> HeadSubproblem:
+        last = self._restricted
+        if last is None or last[1].outgrown(self._depth) or not torch.equal(last[0], coords):
+            self._restricted = last = None
+            self._restricted = coords, self._subproblem(coords)
+        assert self._restricted is not None
+        return self._restricted[1]
+
+    @property
+    def _depth(self) -> int:
+        budget = self._budget
+        return round((len(budget.free) + budget.size * budget.width) / self._view.outputs)
+
+    def _subproblem(self, coords: Tensor) -> HeadSubproblem:
+        budget, view = self._budget, self._view
+        depth = self._depth
+        return HeadSubproblem(
+            self._terms, view, self._store, coords, budget.box, self.tolerance, self._counter, depth
+        )
+
+    def polish(self, fit: Fit) -> Fit:
+        terms, outputs = self._terms, self._problem.outputs
+        blocks, depth = 1 if terms.split else outputs, -(-len(fit.coords) // outputs)
+        exact = terms.loss.exact_curvature and refits.newton_suits(terms, blocks, depth)
+        if exact or not len(fit.coords):
+            return fit
+        return self._subproblem(fit.coords).polished(fit)
+
+    def drifts(self, fit: Fit) -> bool:
+        loss = self._terms.loss
+        if not (loss.saturates or isinstance(loss, Differentiated)) or not len(fit.coords):
+            return False
+        if fit.loss <= self.tolerance.floor and self._budget.box is None:
+            return True
+        depth = -(-len(fit.coords) // self._problem.outputs)
+        return hessian_fits(depth) and self._subproblem(fit.coords).drifts(fit)

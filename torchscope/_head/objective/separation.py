@@ -1,0 +1,68 @@
+"""Telling a minimiser from a point on the way to infinity.
+
+A convex loss has no minimiser exactly when it falls along some ray for ever. On the way out along
+an exponential tail each Newton step moves the predictors by about one, however little the loss
+changes, while at a minimiser the step vanishes. So the Newton step is the candidate for that ray,
+and the loss far along it decides.
+
+That step knows only each predictor's own curvature. Under softmax and Cox a whole set of classes
+or rows can recede together while each of them is stiff, so there a refit looks for the ray, as it
+does for a loss of unknown form.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._solvers.common import Box, Tolerance
+from ..._solvers.drift import drifts
+from . import refits
+from .restricted import Restricted
+
+# A Newton step that moves some predictor this far is not that of a minimiser.
+_LONG_STEP = 0.3
+# How far the predictors are moved along the ray. Beyond 36, exp(-z) is lost beside 1.
+_DISTANCES = (4.0, 40.0)
+# No refit ends on a tail with all predictors below this: exp(-8) is far above any tolerance.
+_FAR_OUT = 4.0
+
+
+def recedes(restricted: Restricted, point: Tensor, box: Box | None, tolerance: Tolerance) -> bool:
+    """Does the loss of any member of the batch, at `point` (b, J, d), fall for ever?"""
+    terms = restricted.terms
+    if terms.loss.saturates:
+        if _along_newton_step(restricted, point, box, tolerance):
+            return True
+        if terms.loss.elementwise or restricted.penalised or restricted.reach(point) < _FAR_OUT:
+            return False
+
+    def refit(start: Tensor) -> Tensor:
+        start, finest = start.view_as(point), tolerance.tightened()
+        return refits.by_lbfgs(restricted, terms, start, box, finest, None, None).points.view(-1)
+
+    def loss_at(at: Tensor) -> float:
+        return float(restricted.losses(at.view_as(point)))
+
+    walls = box and box.map(torch.flatten)
+    return drifts(loss_at, refit, point.view(-1), walls, tolerance)
+
+
+def _along_newton_step(
+    restricted: Restricted, point: Tensor, box: Box | None, tolerance: Tolerance
+) -> bool:
+    direction = restricted.newton_step(point, box)
+    if box is not None:
+        direction = box.ray(direction)
+    reach = restricted.reach(direction)
+    long = (reach > _LONG_STEP) & (reach < math.inf)
+    if not long.any():
+        return False
+    direction = (direction / reach[:, None, None]).nan_to_num_(0.0, 0.0, 0.0)
+    start = restricted.losses(point)
+    for distance in _DISTANCES:
+        far = restricted.losses(torch.add(point, direction, alpha=distance))
+        long &= far <= start + distance * tolerance.each(start)
+    return bool(long.any())

@@ -1,0 +1,1 @@
+"""Where a step reads the true loss: one `Source` for each kind of closure."""

@@ -1,0 +1,141 @@
+"""Where a step gets the true loss, and the objectives that may stand in for it."""
+
+from __future__ import annotations
+
+import abc
+import math
+
+from torch import Tensor
+
+from ..._budget.budget import Budget
+from ..._budget.layout import Layout
+from ..._closure.calls import Caller, Closure
+from ..._closure.objective.objective import ClosureObjective
+from ..._head.data.design import HeldDesign
+from ..._head.data.problem import HeadProblem
+from ..._head.objective.objective import HeadObjective
+from ..._search.loop import Search
+from ..._search.protocol import Fit
+from ..._support.ranks import Ranks
+from .readings import Reading
+
+AnyObjective = HeadObjective | ClosureObjective
+
+# Gathered columns may take this many bytes, or twice X, before refits go matrix-free.
+_MAX_GATHERED = 1 << 31
+
+
+class Source(abc.ABC):
+    """A kind of closure, with a ladder of objectives from the fastest to the safest.
+
+    The rungs are the problems that `_describe` gives, and below them ordinary calls.
+    """
+
+    def __init__(self, budget: Budget, ranks: Ranks) -> None:
+        self.caller = Caller(budget, ranks)
+        self._objective: AnyObjective | None = None
+        self._problems: list[HeadProblem] | None = None
+
+    @staticmethod
+    @abc.abstractmethod
+    def accepts(closure: Closure, layout: Layout) -> bool:
+        """Can this kind of source serve the closure?"""
+
+    @abc.abstractmethod
+    def open(self, closure: Closure, cold: bool) -> Reading:
+        """The first reading of data that may be new, in which the closure is also checked."""
+
+    @abc.abstractmethod
+    def read(self, gradient: bool = True) -> Reading:
+        """The loss at the parameters. Without `gradient`, it is left out if that saves anything."""
+
+    @abc.abstractmethod
+    def _describe(self) -> list[HeadProblem]:
+        """The linear heads that the closure may be, the fastest first."""
+
+    @property
+    def evaluations(self) -> int:
+        return self.caller.calls
+
+    @property
+    def structure(self) -> str:
+        return "head" if self._problems else "opaque"
+
+    @property
+    def problem(self) -> HeadProblem | None:
+        """The linear head that the present objective is of."""
+        return self._problems[0] if self._problems else None
+
+    def column_name(self, column: int) -> str:
+        return f"column {column}"
+
+    def write(self, fit: Fit) -> Fit:
+        """Put the fit into the parameters, and return it as they have rounded it."""
+        layout = self.caller.layout
+        self.caller.place(fit)
+        return Fit(fit.coords, layout.join(layout.params)[fit.coords].to(layout.dtype), math.nan)
+
+    def cold_start(self, closure: Closure, point: Fit) -> Fit:
+        """Where a search begins whose options ask for `point`."""
+        return point
+
+    def objective(self, point: Fit, reading: Reading) -> AnyObjective:
+        """The fastest objective that has not been caught out. May overwrite the parameters."""
+        caller = self.caller
+        self._prepare(point)
+        if self._problems and not caller.ranks.all(_fits(self._problems[0], caller.budget)):
+            self._problems, self._objective = [], None
+        if self._objective is None and self._problems:
+            self._objective = HeadObjective(self._problems[0], caller.budget, caller.ranks)
+        elif self._objective is None:
+            flat = caller.layout.spread(point.coords, point.values)
+            caller.layout.write(flat)
+            self._objective = self._closure_objective(flat, reading)
+        return self._objective
+
+    def _prepare(self, point: Fit) -> None:
+        """Bring the ladder's problems up to date for a search from `point`."""
+        self.caller.accepted = point
+        if self._problems is None:
+            self._problems = self._heads()
+
+    def _heads(self) -> list[HeadProblem]:
+        """A total couples a head's outputs, and columns that are not held would take up a share of
+        it for nothing. Ordinary calls serve both."""
+        problems = self._describe()
+        if self.caller.budget.section is None:
+            return problems
+        unfit = any(each.outputs > 1 or isinstance(each.design, HeldDesign) for each in problems)
+        return [] if self.caller.ranks.any(unfit) else problems
+
+    def _closure_objective(self, flat: Tensor, reading: Reading) -> ClosureObjective:
+        return ClosureObjective(self.caller, flat, False, False)
+
+    def search(self, objective: AnyObjective) -> Search:
+        return Search(objective, self.caller.budget)
+
+    def confirms(self, objective: AnyObjective, true: Fit) -> bool:
+        """Does the objective give the loss that an ordinary call gave at this point?"""
+        return True
+
+    def distrust(self) -> None:
+        """Move down the ladder, because `confirms` said no."""
+        self._objective, self._problems = None, (self._problems or [])[1:]
+
+    def forget(self) -> None:
+        """Drop all that was learnt about the data."""
+        self._objective = self._problems = None
+
+    def finish(self, point: Fit, reading: Reading) -> Reading:
+        """End a step with `point` in the parameters. `reading` is an earlier one there."""
+        self.caller.place(point)
+        return reading
+
+
+def _fits(problem: HeadProblem, budget: Budget) -> bool:
+    design = problem.design
+    columns = min(design.width, 5 * (budget.size * budget.width + len(budget.free)))
+    if problem.outputs > 1 and budget.width >= problem.outputs:
+        columns = min(columns, 5 * budget.size * budget.width / problem.outputs + 64)
+    needed = 2 * columns * design.rows * problem.dtype.itemsize
+    return needed <= max(_MAX_GATHERED, 2 * design.entries * design.dtype.itemsize)
