@@ -39,13 +39,14 @@ def kicked(
     """
     model, pools, subproblem = descent.model(parents), descent.pools, descent.subproblem
     slots, problems = parents.support.shape[1], len(subproblem.coords)
-    value, costs = model.map(_value_and_costs, slots, parents.support)
+    value, costs, ranks = model.map(_appraisal, slots, parents.support)
     members = torch.arange(len(model) * copies, device=value.device) // copies
     model, start, count = model.take(members), parents.take(members), len(members) // problems
     dropped = _dropped(costs[members], rng, far)
     banned = pools.chosen(start.support.masked_fill(~dropped, pools.padding))
     room = pools.counts(model.problems, banned)
-    support = greedy.resized(model, start.support.masked_fill(dropped, pools.padding), room, banned)
+    support = start.support.masked_fill(dropped, pools.padding)
+    support = greedy.resized(model, support, room, banned | _hidden(ranks[members], rng))
     least, known = subproblem.tolerance.each(start.losses), parents.losses.view(problems, -1)
     if subproblem.exact:
         rounds, amnesty = tuning.AMNESTY + slots, tuning.AMNESTY
@@ -105,9 +106,19 @@ def survivors(parents: Batch, trials: Batch, problems: int, count: int) -> Batch
     return fittest(both, min(count, tuning.PARENTS), both.losses.new_empty(problems, 0))
 
 
-def _value_and_costs(model: Model, support: Tensor) -> tuple[Tensor, Tensor]:
+def _appraisal(model: Model, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The model's value, each slot's cost, and each unit's place by its gain."""
     prices = Prices(model, support)
-    return prices.tableau.value, prices.costs
+    return prices.tableau.value, prices.costs, places_by(prices.gains)
+
+
+def _hidden(ranks: Tensor, rng: np.random.Generator) -> Tensor:
+    """For some copies, a mask of most units, so that they fill up with other than the best."""
+    strides = rng.integers(2, tuning.WILD_STRIDE + 1, (len(ranks), 1))
+    strides[rng.random(len(ranks)) >= tuning.WILD] = 1
+    draws = np.hstack([strides, rng.integers(strides)])
+    stride, phase = torch.from_numpy(draws).to(ranks.device).tensor_split(2, 1)
+    return ranks % stride != phase
 
 
 def _dropped(costs: Tensor, rng: np.random.Generator, far: bool) -> Tensor:

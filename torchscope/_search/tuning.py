@@ -71,6 +71,8 @@ ROWS_EACH, LEAST_ROWS, MAX_INFLATION = 1.5, 200, 5
 # Kicks, all from the real cases. One drops up to MAX_KICK units, which stay out for AMNESTY rounds
 # of an exact walk or KICK_INEXACT rounds of any other.
 MAX_KICK, AMNESTY, KICK_INEXACT = 5, 1, 2
+# This share of the copies fills up from only one unit in 2 to WILD_STRIDE.
+WILD, WILD_STRIDE = 0.5, 16
 # A generation kicks copies of the PARENTS best fits: as many as its effort pays for, up to a limit
 # for exact models and one for the others.
 PARENTS, GENERATION, MAX_COPIES, INEXACT_COPIES = 4, 25.0, 32, 16
