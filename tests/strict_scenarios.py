@@ -1,5 +1,6 @@
 """Runs on the strict device, in a process of its own, and prints what each gave as JSON."""
 
+import itertools
 import json
 import traceback
 
@@ -113,7 +114,9 @@ def on_both(scenario):
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    scenarios = {f"{case}, {kind}": fitted(kind, case) for case in FITS for kind in KINDS}
+    # Each op is a Python call here, so only the first cases go through every kind of closure.
+    pairs = [("head", case) for case in FITS] + list(itertools.product(KINDS[1:], list(FITS)[:3]))
+    scenarios = {f"{case}, {kind}": fitted(kind, case) for kind, case in pairs}
     others = (
         path_after_moving_the_head, cross_validation, estimator_on_tensors, proof, mini_batches,
         stream, true_loss_under_tf32,

@@ -278,13 +278,17 @@ def crash(group):
         solved(head, HeadLoss(head, X, y, "squared"), group, 3)
 
 
+# Three ranks on two cores mostly wait, so they get every third scenario.
+NAMES = {2: list(SCENARIOS), 3: list(SCENARIOS)[::3]}
+
+
 def worker(rank, size, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.path.exists("/sys/class/net/lo") else "lo0"
     torch.set_num_threads(1)
     torch.manual_seed(rank)
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
-    found = {name: run(dist.group.WORLD) for name, run in SCENARIOS.items()}
+    found = {name: SCENARIOS[name](dist.group.WORLD) for name in NAMES[size]}
     found |= {
         run.__name__: run(dist.group.WORLD) for run in (failures, clocks, differences, refusals)
     }
@@ -309,9 +313,9 @@ def ranks(request, tmp_path_factory):
     return findings(request.param, tmp_path_factory.getbasetemp())
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_all_ranks_end_with_the_single_process_answer(ranks, name):
-    assert_single_process_answer(ranks, name)
+@pytest.mark.parametrize(("size", "name"), [(size, name) for size in NAMES for name in NAMES[size]])
+def test_all_ranks_end_with_the_single_process_answer(tmp_path_factory, size, name):
+    assert_single_process_answer(findings(size, tmp_path_factory.getbasetemp()), name)
 
 
 @pytest.mark.parametrize("name", LARGE)

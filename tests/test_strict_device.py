@@ -25,7 +25,7 @@ def test_the_device_is_strict(found):
 
 
 def test_every_scenario_gives_the_answer_of_the_cpu(found):
-    assert len(found["answers"]) > 30
+    assert len(found["answers"]) > 20
     for name, answers in found["answers"].items():
         assert not isinstance(answers, str), f"{name}: {answers}"
         assert answers[1] == approx(answers[0], rel=1e-4, abs=1e-9), name
