@@ -44,7 +44,7 @@ class Escape:
             self._judged = batch, calm
         return self._judged[1]
 
-    def kicks(self, batch: Batch) -> bool:
+    def worth_kicking(self, batch: Batch) -> bool:
         """Does the default search kick at all?"""
         affordable = sum(kicks.kick_cost(self.descent, batch)) <= tuning.DEAREST_KICK
         return affordable and not self.well_posed(batch)
@@ -57,11 +57,12 @@ class Escape:
         """
         descent, cost = self.descent, kicks.kick_cost(self.descent, batch)
         single, problems = sum(cost), self._problems
+        # Later rounds get ever less, so that all together cost under two of the first.
         allowance, patience = tuning.QUICK_EFFORT / (1 + rounds) ** 2, tuning.QUICK_RETURNS
         if chain:
             allowance = max(tuning.CHAIN_EFFORT, tuning.CHAIN_KICKS * single)
             patience = tuning.CHAIN_RETURNS
-        elif not self.kicks(batch):
+        elif not self.worth_kicking(batch):
             return batch, 0.0
         most = tuning.MAX_COPIES if descent.subproblem.exact else tuning.INEXACT_COPIES
         copies = min(max(int(max(tuning.GENERATION, cost.fixed) / cost.each), 1), most)
@@ -74,7 +75,7 @@ class Escape:
             each = max(1, copies * problems // len(parents.losses))
             trials, returned = kicks.kicked(descent, parents, rng, each)
             effort += cost.fixed + cost.each * each * len(parents.losses) / problems
-            parents = kicks.survivors(parents, trials, problems, -(-copies // 4))
+            parents = kicks.survivors(parents, trials, problems, -(-copies // tuning.COPIES_EACH))
             better = descent.better(best, parents.best_of_each(len(parents.losses) // problems))
             best, returns = better, (returns + returned) * (better.losses == best.losses)
             if not ((returns < patience) & descent.beatable(best)).any():

@@ -68,7 +68,7 @@ class Search:
         `rounds` counts the earlier iterations that got as far as an escape.
         """
         objective, budget = self.objective, self._budget
-        tries = tuning.TRIES // 2 if settings.intermediate else tuning.TRIES
+        tries = tuning.PATH_TRIES if settings.intermediate else tuning.TRIES
         tries *= tuning.ROUGH_TRIES if objective.rough else 1
         self._limits = Limits(settings.max_swap, tries, expired)
         if settings != self._settings and self._position is not None:
@@ -179,7 +179,7 @@ class Search:
         position = self._position
         if position is None or position.fit is not fit or position.settled is None:
             return None
-        kicks = self._settings.search == "thorough" or position.escape.kicks(position.batch)
+        kicks = self._settings.search == "thorough" or position.escape.worth_kicking(position.batch)
         return None if kicks or self._limits.expired() else position.settled
 
     def _without_models(self, fit: Fit) -> Fit:

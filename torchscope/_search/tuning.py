@@ -52,6 +52,8 @@ HURDLE, MARGIN = 1.2, 0.8
 TRIES, PARTNERS = 6, 4
 # The factor on those tries for a rough loss, whose model ranks exchanges less well.
 ROUGH_TRIES = 2
+# Half as many at a size that a path passes through, since the next size tries again.
+PATH_TRIES = 3
 # The same for a kicked copy and for one block, which get other chances.
 KICK_TRIES, BLOCK_TRIES = 2, 2
 # Moves in one descent; further ones are better made from a fresh working set. Then those of a
@@ -76,6 +78,8 @@ WILD, WILD_STRIDE = 0.5, 16
 # A generation kicks copies of the PARENTS best fits: as many as its effort pays for, up to a limit
 # for exact models and one for the others.
 PARENTS, GENERATION, MAX_COPIES, INEXACT_COPIES = 4, 25.0, 32, 16
+# There are fewer parents where each would otherwise get fewer copies than this. Not tuned.
+COPIES_EACH = 4
 # The default stops after this effort, or when so many copies have led back to a parent. It does
 # not begin if one kick costs more than DEAREST_KICK.
 QUICK_EFFORT, QUICK_RETURNS, DEAREST_KICK = 250.0, 8, 150.0

@@ -93,7 +93,7 @@ class HeadObjective:
         if self._evaluated is None or self._evaluated.fit is not fit:
             view, dtype = self._view, self._problem.dtype
             outputs, numbers = view.locate(fit.coords)
-            distinct = numbers.sort().values if view.outputs == 1 else numbers.unique()
+            distinct = view.distinct(numbers)
             columns = self._store.gather(distinct, keep=False)
             cells = outputs, torch.searchsorted(distinct, numbers)
             table = fit.values.new_zeros(view.outputs, len(distinct) + 1).index_put_(

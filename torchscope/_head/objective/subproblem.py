@@ -54,7 +54,7 @@ class HeadSubproblem:
         self._depth = depth
         self._terms, self._view, self._box, self._counter = terms, view, box, counter
         outputs, numbers = view.locate(coords)
-        distinct = numbers.sort().values if view.outputs == 1 else numbers.unique()
+        distinct = view.distinct(numbers)
         self.columns = store.gather(distinct)
         self._ridge = view.ridge(self.columns.numbers) if view.penalised else None
         shape = (view.outputs, 1, -1) if terms.split else (1, view.outputs, -1)

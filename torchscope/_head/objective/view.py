@@ -36,6 +36,10 @@ class HeadLayout:
             bias, self.width
         )
 
+    def distinct(self, columns: Tensor) -> Tensor:
+        """Sorted. A single output has each column once, which saves the host a read."""
+        return columns.sort().values if self.outputs == 1 else columns.unique()
+
     def coords(self, columns: Tensor) -> Tensor:
         """(k, m): the inverse of `locate` for columns (k or 1, m); -1 beyond the bias's column."""
         outputs = torch.arange(self.outputs, device=columns.device)[:, None]
