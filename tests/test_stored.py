@@ -1,21 +1,34 @@
-"""Pickles of every public type, written by release d0cf1ff, open and work."""
+"""Pickles of every public type, and checkpoints, as each release wrote them, open and work."""
 
+import functools
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
+import torch.nn.functional as F
 from pytest import approx
 from support import BEST, problem_b
 
 import torchscope
 
 X, y = problem_b()
+FOLDER = Path(__file__).parent / "stored"
+
+
+def objects_of(release):
+    return pickle.loads((FOLDER / f"objects-{release}.pkl").read_bytes())
+
+
+@pytest.fixture(params=["d0cf1ff", "d382ec7"])
+def stored(request):
+    return objects_of(request.param)
 
 
 @pytest.fixture
-def stored():
-    return pickle.loads((Path(__file__).parent / "stored" / "objects-d0cf1ff.pkl").read_bytes())
+def later():
+    """With the kinds of object that d0cf1ff did not have."""
+    return objects_of("d382ec7")
 
 
 def test_result(stored):
@@ -70,3 +83,80 @@ def test_models(stored):
     assert torch.allclose(stored["compact"](rows), stored["converged"][0](rows))
     model, spins, loss = stored["ising"]
     assert model(spins).item() == approx(loss) and model.couplings.count_nonzero() == 6
+
+
+def test_certificate(later):
+    certificate = later["certificate"]
+    assert certificate.proved and certificate.support.tolist() == [1, 4, 6]
+    assert certificate.lower_bound <= certificate.loss == approx(BEST)
+
+
+def test_an_optimizer_with_a_total(later):
+    head, optimizer, loss = later["total"]
+    assert optimizer.converged and optimizer.solve(loss).loss == approx(later["total loss"])
+    assert head.weight.sum().item() == approx(1)
+
+
+@pytest.mark.parametrize("name", ["huber", "poisson", "gamma", "logistic", "cox"])
+def test_a_path_with_weights_and_offsets(later, name):
+    loss, path, criterion, value = later["weighted paths"][name]
+    assert loss().item() == approx(value) and path.criterion("bic") == approx(criterion)
+    assert path.load(2).loss == approx(loss().item())
+
+
+def test_a_stream(later):
+    _, optimizer, loss = later["stream"]
+    assert optimizer.solve(loss).loss == approx(BEST)
+
+
+@pytest.mark.parametrize("name", ["regressor", "huber", "classifier"])
+def test_estimators(later, name):
+    frame = pytest.importorskip("pandas").DataFrame(X, columns=list("abcdefgh"))
+    estimator, predictions = later["estimators"][name]
+    assert estimator.predict(frame) == approx(predictions)
+    support = estimator.support_.tolist()
+    assert estimator.fit(frame, y > 0.5 if name == "classifier" else y).support_.tolist() == support
+
+
+def finish_epochs(head, optimizer, loss, first_step):
+    """Go on with batches of 10 rows to the end of epoch 12, and return the loss on all rows."""
+
+    def loss_on(rows):
+        outputs, target = head(torch.tensor(X[rows]))[:, 0], torch.tensor(y[rows])
+        if loss == "squared":
+            return F.mse_loss(outputs, target)
+        labels, ridge = (target > 0.5).double(), 0.005 * head.weight.square().sum()
+        return F.binary_cross_entropy_with_logits(outputs, labels) + ridge
+
+    for step in range(first_step, 48):
+        first = step % 4 * 10
+        optimizer.step(functools.partial(loss_on, slice(first, first + 10)))
+    assert optimizer.support.tolist() == [1, 4, 6]
+    return loss_on(slice(None)).item()
+
+
+@pytest.mark.parametrize("steps", [2, 6, 8])
+@pytest.mark.parametrize(("loss", "best"), [("squared", BEST), ("logistic", 0.234635)])
+def test_a_checkpoint_of_the_mini_batch_loop_goes_on(loss, best, steps):
+    """An epoch has four steps, so two of these were written in mid-epoch."""
+    saved = torch.load(FOLDER / "checkpoints-d382ec7.pt", weights_only=True)
+    saved = saved[f"{loss} after {steps} steps"]
+    head = torch.nn.Linear(8, 1, dtype=torch.float64)
+    optimizer = torchscope.SpliceOptimizer(head, 1, steps_per_epoch=4)
+    head.load_state_dict(saved["head"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert finish_epochs(head, optimizer, loss, steps) == approx(best, rel=1e-3)
+
+
+def test_an_optimizer_pickled_in_mid_epoch_goes_on(later):
+    assert finish_epochs(*later["mid-epoch"], "squared", 6) == approx(BEST, rel=1e-3)
+
+
+def test_a_checkpoint_of_a_thorough_search_goes_on():
+    saved = torch.load(FOLDER / "checkpoints-d382ec7.pt", weights_only=True)["thorough"]
+    head = torch.nn.Linear(8, 1, dtype=torch.float64)
+    optimizer = torchscope.SpliceOptimizer(head, 1)
+    head.load_state_dict(saved["head"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert not optimizer.converged and optimizer.param_groups[0]["search"] == "thorough"
+    assert optimizer.solve(torchscope.HeadLoss(head, X, y, "squared")).loss == approx(BEST)
