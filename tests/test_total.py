@@ -14,7 +14,7 @@ from torchscope import HeadLoss, SpliceOptimizer
 from torchscope._closure import recognition
 from torchscope._head.objective import restricted
 from torchscope._solvers.bounded import bounded_step
-from torchscope._solvers.section import Section
+from torchscope._solvers.box_with_sums import BoxWithSums
 
 SIMPLEX = {"bounds": (0, None), "total": 1.0}
 X, y = correlated(0, p=8)
@@ -322,7 +322,7 @@ def test_a_step_is_the_minimiser_within_the_bounds_and_the_sum(bounds, rank):
     roots, gradients = torch.randn(6, 4, rank).double(), torch.randn(6, 4).double()
     hessians = roots @ roots.mT + (1e-3 if bounds[0] < -1 else 0) * torch.eye(4)
     low, high = (torch.full_like(gradients, end) for end in bounds)
-    section = Section(low, high, torch.ones(6, 4).long(), torch.ones(1).double())
+    section = BoxWithSums(low, high, torch.ones(6, 4).long(), torch.ones(1).double())
     points = section.project(torch.randn(6, 4).double())
     ends = points + bounded_step(hessians, gradients, points, section, 1e-13)
     linears = (hessians @ points[..., None])[..., 0] - gradients

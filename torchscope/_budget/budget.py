@@ -13,8 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._solvers.box_with_sums import BoxWithSums
 from .._solvers.common import Box
-from .._solvers.section import Section
 from .._support.devices import add_at
 from .._support.ragged import places_by
 from .layout import Layout
@@ -128,19 +128,19 @@ class Budget:
 
     def _constrain(self, params: list[Tensor], total: float) -> None:
         low, high = (self.box or self._unbounded()).sides
-        last = self.section or Section(low, high, torch.zeros_like(self.unit_of), low[:0])
+        last = self.box_with_sums or BoxWithSums(low, high, torch.zeros_like(self.unit_of), low[:0])
         for param in params:
             last.sum_of[self.layout.span(param)] = len(last.totals) + 1
-        self.box = Section(low, high, last.sum_of, F.pad(last.totals, (0, 1), value=total))
+        self.box = BoxWithSums(low, high, last.sum_of, F.pad(last.totals, (0, 1), value=total))
 
     @property
-    def section(self) -> Section | None:
+    def box_with_sums(self) -> BoxWithSums | None:
         """The box, if some group has a total."""
-        return self.box if isinstance(self.box, Section) else None
+        return self.box if isinstance(self.box, BoxWithSums) else None
 
     def reaching(self, units: Tensor) -> Tensor:
         """The sorted `units`, with others added or put in their place if a total needs that."""
-        if self.section is None:
+        if self.box_with_sums is None:
             return units
         chosen = self.mask(units)
         for index, own, first, total in self._parts:
@@ -152,7 +152,7 @@ class Budget:
     def reduced(self, gradient: Tensor, coords: Tensor, values: Tensor) -> Tensor:
         """The gradient at a fit less the totals' multipliers: what a weight's growth gains, once
         the live ones have paid for it."""
-        if (section := self.section) is None or not len(coords):
+        if (section := self.box_with_sums) is None or not len(coords):
             return gradient
         return gradient - section.spread(section[coords].multipliers(values, gradient[coords]))
 
@@ -195,7 +195,7 @@ class Budget:
             return self.quota - len(units)
         return self.quota.index_add(0, self.pool_of[units], torch.full_like(units, -1))
 
-    def misfits(self, units: Tensor) -> bool:
+    def is_infeasible(self, units: Tensor) -> bool:
         """Is any pool under or over its quota?"""
         return len(units) != self.size or (len(self.quota) > 1 and bool(self.room(units).any()))
 

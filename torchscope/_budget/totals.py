@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._solvers.section import SUM_ULPS
+from .._solvers.box_with_sums import SUM_ULPS
 from .._support.ragged import places_by
 from .options import Group
 from .units import GroupUnits

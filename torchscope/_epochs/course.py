@@ -103,7 +103,7 @@ def decide(
     unpenalised = not window.sums["ridges"][0]
     separable = traits.vanishes and unpenalised and misfit < _SEPARATED * course.misfit
     spent = max(gain, promised) <= tolerance and not proposals.bold
-    if judged and (separable or spent) and not budget.misfits(best.units):
+    if judged and (separable or spent) and not budget.is_infeasible(best.units):
         ended = replace(course, converged=True, separable=separable, stiffness=max(stiffness, 1.0))
         return replace(ended, rivals=[best], held=0, promised=0.0), accepted
     if traits.softmax and budget.box is None:
@@ -142,7 +142,7 @@ def _propose(
         searching = refitting = firm
     found = search(start, searching, settings)
     moved = not torch.equal(found.units, start.units)
-    careful = moved and whole and not budget.misfits(start.units)
+    careful = moved and whole and not budget.is_infeasible(start.units)
     trial, longer = model.refitted(found, refitting), model.refitted(found, firm / _FAR)
     last = model.refitted(*((start, refitting) if careful else (found, firm * _STIFFENING)))
     promised = model.gain(trial, refitting)

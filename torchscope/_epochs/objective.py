@@ -45,7 +45,7 @@ class Point:
 class WindowObjective:
     """Both the `Objective` and its one `Subproblem`. Positions are a window's slots."""
 
-    rough, guide = False, None
+    irregular, guide = False, None
 
     def __init__(self, window: Window, budget: Budget, origin: int) -> None:
         """`origin` numbers a rival."""
@@ -193,7 +193,7 @@ class WindowObjective:
     def polish(self, fit: Fit) -> Fit:
         return fit
 
-    def drifts(self, fit: Fit) -> bool:
+    def has_recession_direction(self, fit: Fit) -> bool:
         return False
 
 

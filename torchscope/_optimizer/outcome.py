@@ -13,7 +13,7 @@ from .._search.loop import Advance, Settings, finished
 from .._search.protocol import Fit, Objective
 from .._solvers.common import Stop
 from .progress import Progress, Stage
-from .sources.readings import State
+from .sources.readings import Iterate
 
 #: The stage at which a search ends whose last refit stopped short of a minimum.
 _STALLED = {
@@ -41,7 +41,7 @@ class Proposal(NamedTuple):
     objective: Objective
     advance: Advance
     #: The search's fit once the parameters hold it; None if it is nothing new.
-    state: State | None
+    state: Iterate | None
 
 
 def outcome_of_refit(fit: Fit, before: float, after: float) -> Outcome:
@@ -74,7 +74,7 @@ def verdict(progress: Progress, objective: Objective, fit: Fit, budget: Budget) 
     """The stage to report: "converged" only at a minimum."""
     if fit.stop == Stop.UNBOUNDED or _unbounded(objective, fit, budget, progress.finished):
         return Stage.UNBOUNDED
-    if (progress.finished or _vanished(objective, fit)) and objective.drifts(fit):
+    if (progress.finished or _vanished(objective, fit)) and objective.has_recession_direction(fit):
         return Stage.SEPARABLE
     return _STALLED.get(fit.stop, progress.stage) if progress.finished else progress.stage
 

@@ -24,7 +24,7 @@ from .._search.protocol import Fit
 from .._solvers.common import Box
 from .outcome import Proposal
 from .sources.base import Source
-from .sources.readings import State
+from .sources.readings import Iterate
 
 # Rounding that adds the first share to the loss is worth a search without the column, and the
 # second a warning even if the column stays.
@@ -46,7 +46,7 @@ class RoundingGuard:
 
     def rival(
         self,
-        start: State,
+        start: Iterate,
         proposal: Proposal,
         rounds: int,
         settings: Settings,
@@ -56,7 +56,7 @@ class RoundingGuard:
         source, budget, problem = self._source, self._budget, self._source.problem
         if problem is None or proposal.state is None or not self._harm(proposal):
             return None
-        if budget.section is not None:
+        if budget.box_with_sums is not None:
             # The other weights may be unable to reach the total, so none is barred.
             if self._harm(proposal) > _GRAVE:
                 self._warn(problem, self._culprits(proposal.state), left_out=False)
@@ -69,7 +69,7 @@ class RoundingGuard:
             advance = self._search_without(barred, problem, start, rounds, settings, expired)
             units = budget.units(advance.fit.coords)
             units = start.units if torch.equal(units, start.units) else units
-            state = State(units, source.write(advance.fit), source.read())
+            state = Iterate(units, source.write(advance.fit), source.read())
             latest = proposal._replace(advance=advance, state=state)
             if math.isfinite(state.reading.loss) and not least <= state.reading.loss:
                 best, least = latest, state.reading.loss
@@ -91,7 +91,7 @@ class RoundingGuard:
         usual = (_ORDINARY_ULPS * caller.eps) ** 2 * abs(null) + 4 * caller.eps * abs(exact)
         return 0.0 if added <= usual else added / abs(exact) if exact else math.inf
 
-    def _culprits(self, state: State) -> Tensor:
+    def _culprits(self, state: Iterate) -> Tensor:
         coords, values, gradient = state.point.coords, state.point.values, state.reading.gradient
         if gradient is None:
             gradient = self._source.read().gradient
@@ -104,7 +104,7 @@ class RoundingGuard:
         self,
         barred: Tensor,
         problem: HeadProblem,
-        start: State,
+        start: Iterate,
         rounds: int,
         settings: Settings,
         expired: Callable[[], bool],

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._search.protocol import Fit
-from .._solvers.section import Section
+from .._solvers.box_with_sums import BoxWithSums
 from .._support.ranks import Ranks
 
 
@@ -38,6 +38,6 @@ def _on(budget: Budget, units: Tensor, flat: Tensor) -> tuple[Tensor, Fit]:
         box = budget.box[coords]
         values = values.clamp(*box.sides)
         # Weights that a step has left stay as they are, although their sum is rounded.
-        if isinstance(box, Section) and not box.adds_up(values, budget.layout.eps):
+        if isinstance(box, BoxWithSums) and not box.adds_up(values, budget.layout.eps):
             values = box.project(values)
     return units, Fit(coords, values, math.nan)

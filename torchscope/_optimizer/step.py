@@ -21,7 +21,7 @@ from .progress import Progress, Stage
 from .rounding import RoundingGuard
 from .sources.base import Source
 from .sources.declared import DeclaredSource
-from .sources.readings import Change, Reading, State, change_between, change_in_loss
+from .sources.readings import Change, Iterate, Reading, change_between, change_in_loss
 from .sources.streamed import StreamSource
 from .sources.summed import SummedSource
 from .start import cold_start, warm_start
@@ -41,7 +41,7 @@ class Stepper:
         self.change = Change.UNKNOWN
         #: The last step's closure, the state that it ended on, and the flat weights that it left.
         self._closure: Closure | None = None
-        self._state: State | None = None
+        self._state: Iterate | None = None
         self._weights: Tensor | None = None
         #: The search, and its own unrounded form of that state's point.
         self._search: Search | None = None
@@ -97,7 +97,7 @@ class Stepper:
 
     def _begin(
         self, closure: Closure, progress: Progress, units: Tensor, weights: Tensor, same_data: bool
-    ) -> tuple[Progress, State]:
+    ) -> tuple[Progress, Iterate]:
         """The state to search from, and how much of the progress still holds there."""
         source, cold = self.source, progress.stage == Stage.COLD
         same_data = self.ranks.all(same_data and closure is self._closure and not cold)
@@ -127,9 +127,9 @@ class Stepper:
             progress = progress.reopened()
         elif self.change not in (Change.NONE, Change.ROUNDING):
             progress = progress.restarted()
-        return progress, State(units, point, reading)
+        return progress, Iterate(units, point, reading)
 
-    def _take_state(self, units: Tensor, weights: Tensor, cold: bool) -> State | None:
+    def _take_state(self, units: Tensor, weights: Tensor, cold: bool) -> Iterate | None:
         """The last step's state, unless any rank's weights or support were changed since."""
         state, left, self._state, self._weights = self._state, self._weights, None, None
         untouched = (
@@ -141,7 +141,7 @@ class Stepper:
         )
         return state if self.ranks.all(untouched) else None
 
-    def _change(self, progress: Progress, last: State | None, reading: Reading) -> Change:
+    def _change(self, progress: Progress, last: Iterate | None, reading: Reading) -> Change:
         eps = self.source.caller.eps
         if last is None:
             return change_in_loss(progress.loss, reading.loss, eps)
@@ -154,15 +154,15 @@ class Stepper:
         return change_between(last.reading, reading, last.point.coords, eps, repeatable)
 
     def _advance(
-        self, progress: Progress, state: State, settings: Settings, expired: Callable[[], bool]
-    ) -> tuple[Progress, State]:
+        self, progress: Progress, state: Iterate, settings: Settings, expired: Callable[[], bool]
+    ) -> tuple[Progress, Iterate]:
         source = self.source
         while (proposal := self._propose(progress, state, settings, expired)) is None:
             source.distrust()
         rival = self._guard.rival(state, proposal, progress.rounds, settings, expired)
         if rival is not None:
             proposal, self._fit = rival, None
-        filling = progress.stage == Stage.COLD or self.budget.misfits(state.units)
+        filling = progress.stage == Stage.COLD or self.budget.is_infeasible(state.units)
         outcome, state = self._judge(state, proposal)
         outcome = Outcome.MOVED if filling else outcome
         progress = advanced(progress, outcome, proposal.advance, settings, expired())
@@ -172,7 +172,7 @@ class Stepper:
         return replace(progress, stage=stage), state
 
     def _propose(
-        self, progress: Progress, state: State, settings: Settings, expired: Callable[[], bool]
+        self, progress: Progress, state: Iterate, settings: Settings, expired: Callable[[], bool]
     ) -> Proposal | None:
         """Search with the present objective. None if an ordinary call contradicts it."""
         source, reading = self.source, state.reading
@@ -201,9 +201,9 @@ class Stepper:
         reading = source.read(gradient=not advance.final)
         if not source.confirms(objective, replace(point, loss=reading.loss)):
             return None
-        return Proposal(objective, advance, State(units, point, reading))
+        return Proposal(objective, advance, Iterate(units, point, reading))
 
-    def _judge(self, state: State, proposal: Proposal) -> tuple[Outcome, State]:
+    def _judge(self, state: Iterate, proposal: Proposal) -> tuple[Outcome, Iterate]:
         """The true loss decides between the present state and the proposed one."""
         fit, new = proposal.advance.fit, proposal.state
         if new is None:
@@ -231,7 +231,7 @@ class Stepper:
             )
         return True
 
-    def _filled(self, state: State, fit: Fit) -> State:
+    def _filled(self, state: Iterate, fit: Fit) -> Iterate:
         """The state with as many of the fit's units as there is room for, at zero."""
         budget = self.budget
         others = budget.units(fit.coords)
@@ -240,4 +240,4 @@ class Stepper:
         units = torch.cat([state.units, added]).sort().values
         coords = budget.coords(units)
         values = self.layout.spread(state.point.coords, state.point.values)[coords]
-        return State(units, Fit(coords, values, math.nan), state.reading)
+        return Iterate(units, Fit(coords, values, math.nan), state.reading)

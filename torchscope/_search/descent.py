@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
+from .._solvers.box_with_sums import BoxWithSums
 from .._solvers.common import Stop
-from .._solvers.section import Section
 from .._support.ragged import marked, pick
 from . import exchange, greedy, reduced, tuning
 from .model import Model
@@ -28,24 +28,24 @@ from .transfers import transfers
 Rivals = tuple[Tensor, Tensor]
 
 
-class Batch(NamedTuple):
+class Fits(NamedTuple):
     problems: Tensor
     support: Tensor
     values: Tensor
     losses: Tensor
     stops: Tensor
 
-    def take(self, members: Tensor) -> Batch:
-        return Batch(*(part.index_select(0, members) for part in self))
+    def take(self, members: Tensor) -> Fits:
+        return Fits(*(part.index_select(0, members) for part in self))
 
-    def put(self, members: Tensor, other: Batch) -> Batch:
-        return Batch(*(a.index_copy(0, members, b) for a, b in zip(self, other, strict=True)))
+    def put(self, members: Tensor, other: Fits) -> Fits:
+        return Fits(*(a.index_copy(0, members, b) for a, b in zip(self, other, strict=True)))
 
-    def repeated(self, copies: int) -> Batch:
+    def repeated(self, copies: int) -> Fits:
         members = torch.arange(len(self.losses) * copies, device=self.losses.device)
         return self.take(members // copies)
 
-    def best_of_each(self, copies: int) -> Batch:
+    def best_of_each(self, copies: int) -> Fits:
         """The inverse of `repeated`."""
         firsts = torch.arange(0, len(self.losses), copies, device=self.losses.device)
         return self.take(firsts + self.losses.view(-1, copies).argmin(1))
@@ -64,16 +64,16 @@ class Descent:
         self.pools = Pools(budget, subproblem.coords)
         #: Are there several blocks, each of whose units lies in only one?
         self.by_blocks = subproblem.coords.shape[1] > 1 and budget.width == 1
-        self._modelled: tuple[Batch, Model] | None = None
+        self._modelled: tuple[Fits, Model] | None = None
 
-    def enter(self, fit: Fit) -> Batch:
+    def enter(self, fit: Fit) -> Fits:
         """The fit as a batch with one member for each problem."""
         values, losses = self.subproblem.enter(fit)
         problems = torch.arange(len(losses), device=losses.device)
         support = self.pools.holding(spread_over(self.subproblem.coords, fit)[1])
-        return Batch(problems, support, values, losses, torch.full_like(problems, fit.stop))
+        return Fits(problems, support, values, losses, torch.full_like(problems, fit.stop))
 
-    def leave(self, batch: Batch) -> Fit:
+    def leave(self, batch: Fits) -> Fit:
         live = self.pools.live(batch.problems, batch.support).expand_as(batch.values)
         places = live.flatten().nonzero()[:, 0]
         coords, order = self.subproblem.coords.view(-1)[places].sort()
@@ -81,7 +81,7 @@ class Descent:
         loss, stop = torch.stack([batch.losses.sum(), batch.stops.max()]).tolist()
         return Fit(coords, values, loss, stop=Stop(int(stop)))
 
-    def model(self, batch: Batch) -> Model:
+    def model(self, batch: Fits) -> Model:
         if self._modelled is None or self._modelled[0] is not batch:
             active = self.pools.active(batch.problems, batch.support)
             quadratic = self.subproblem.model(batch.problems, active, batch.values)
@@ -90,8 +90,8 @@ class Descent:
         return self._modelled[1]
 
     def refit(
-        self, batch: Batch, support: Tensor, beat: Tensor | None = None, model: Model | None = None
-    ) -> Batch:
+        self, batch: Fits, support: Tensor, beat: Tensor | None = None, model: Model | None = None
+    ) -> Fits:
         """The members moved to other supports, from their present values or, if that is safe, from
         those that their `model` predicts."""
         active, values, hessians = self.pools.active(batch.problems, support), batch.values, None
@@ -99,13 +99,13 @@ class Descent:
             values, hessians = model.map(minimisers, active.shape[2], active)
             values = values.to(batch.values.dtype)
         minima = self.subproblem.refit(batch.problems, active, values, beat, hessians)
-        if isinstance(box := self.pools.box, Section):
+        if isinstance(box := self.pools.box, BoxWithSums):
             # Units of unequal sizes may have too few weights to reach a total.
             empty = box.map(lambda table: pick(table, active)).is_empty()[:, 0]
             minima = minima._replace(losses=minima.losses.masked_fill(empty, math.inf))
-        return Batch(batch.problems, support, *minima)
+        return Fits(batch.problems, support, *minima)
 
-    def resize(self, batch: Batch) -> tuple[Batch, bool]:
+    def resize(self, batch: Fits) -> tuple[Fits, bool]:
         """Move every pool to its quota, in stages if a model cannot see that far. Also says whether
         the result is known to be a local minimum."""
         room = self.pools.room(batch.problems, batch.support)
@@ -128,7 +128,7 @@ class Descent:
         exact = self.subproblem.exact and self.pools.aligned and model.hessians is not None
         return exact and self.limits.max_swap is None
 
-    def walk(self, batch: Batch, support: Tensor) -> list[Tensor]:
+    def walk(self, batch: Fits, support: Tensor) -> list[Tensor]:
         """Where exchanges in the batch's model lead from `support`, and stages on the way."""
         exact, most = self.subproblem.exact, self.limits.max_swap
         rounds = most or (tuning.WALK_ROUNDS * support.shape[1] if exact else tuning.INEXACT_ROUNDS)
@@ -140,7 +140,7 @@ class Descent:
         walk = exchange.walk(model, support, least, rounds, hurdle=hurdle, splice=most is None)
         return [walk.support, *([] if exact else walk.stages[::-1])]
 
-    def better(self, batch: Batch, trials: Batch) -> Batch:
+    def better(self, batch: Fits, trials: Fits) -> Fits:
         """`batch` with the members that their trial beats replaced, or itself if there is none."""
         if trials is batch:
             return batch
@@ -148,7 +148,7 @@ class Descent:
         winners = (trials.losses < batch.losses - margin).nonzero()[:, 0]
         return batch.put(winners, trials.take(winners)) if len(winners) else batch
 
-    def beatable(self, batch: Batch) -> Tensor:
+    def beatable(self, batch: Fits) -> Tensor:
         """(b,): false for a loss that is not finite, or as low as any."""
         tolerance, losses = self.subproblem.tolerance, batch.losses
         perfect = (losses >= 0) & (losses <= tolerance.absolute)
@@ -156,12 +156,12 @@ class Descent:
 
     def descend(
         self,
-        batch: Batch,
+        batch: Fits,
         moves: int = tuning.MAX_MOVES,
         tries: int | None = None,
         known: Tensor | None = None,
         settled: Tensor | None = None,
-    ) -> tuple[Batch, bool]:
+    ) -> tuple[Fits, bool]:
         """Take improving moves, and say whether none is left. The batch comes back as it was if
         there is none at all. A member also stops on reaching its entry of the losses `known`."""
         going = self.beatable(batch) if settled is None else self.beatable(batch) & ~settled
@@ -184,11 +184,11 @@ class Descent:
 
     def contest(
         self,
-        batch: Batch,
+        batch: Fits,
         rivals: Rivals,
         undecided: Tensor | None = None,
         model: Model | None = None,
-    ) -> Batch:
+    ) -> Fits:
         """Each `undecided` member's best rival, if that is better. Rivals are refitted in their
         order, as many together as cost little more than one, until the member has a winner."""
         supports, valid = rivals
@@ -216,7 +216,7 @@ class Descent:
                 batch = batch.put(owners[winners], trials.take(winners))
         return batch
 
-    def _improve(self, batch: Batch, tries: int) -> tuple[Batch, bool]:
+    def _improve(self, batch: Fits, tries: int) -> tuple[Fits, bool]:
         """One move for each member that has one, and whether that is known to be its last."""
         model, better = self.model(batch), batch
         certain = self._certain(model)
@@ -229,7 +229,7 @@ class Descent:
                 break
         return better, certain
 
-    def _proposals(self, batch: Batch, model: Model, tries: int) -> Iterator[Rivals]:
+    def _proposals(self, batch: Fits, model: Model, tries: int) -> Iterator[Rivals]:
         """The boldest first. Later ones are only made if some member still needs them."""
         support = batch.support
         if self.by_blocks and model.hessians is not None:
@@ -237,12 +237,12 @@ class Descent:
         stages = torch.stack([*self.walk(batch, support), support], 1)
         yield stages[:, :-1], (stages[:, :-1] != stages[:, 1:]).any(2)
         if tries:
-            margin = 0.0 if model.rough or not self.pools.aligned else tuning.MARGIN
+            margin = 0.0 if model.approximate or not self.pools.aligned else tuning.MARGIN
             yield exchange.singles(model, support, tries, margin)
-            if self.budget.section is not None and self.pools.aligned:
+            if self.budget.box_with_sums is not None and self.pools.aligned:
                 yield transfers(model, support, batch.values, tries)
 
-    def _blockwise(self, batch: Batch) -> Rivals:
+    def _blockwise(self, batch: Fits) -> Rivals:
         """Let every block make its own exchanges while the others hold still. They may then
         disagree, so the rivals take all of their moves, or only the best quarter, and so on."""
         assert self.pools.unit_at is not None
@@ -255,7 +255,7 @@ class Descent:
             before = self.pools.live(own.problems, own.support)[0]
             problems = torch.arange(blocks, device=member.device)
             support = descent.pools.support(before)
-            start = Batch(problems, support, own.values[0, :, None], losses, problems * 0)
+            start = Fits(problems, support, own.values[0, :, None], losses, problems * 0)
             moved, _ = descent.descend(start, tuning.BLOCK_MOVES, tuning.BLOCK_TRIES)
             after, gains = marked(moved.support, before.shape[1]), losses - moved.losses
             places, movers = gains.argsort(descending=True, stable=True).argsort(), gains > 0

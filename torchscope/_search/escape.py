@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support.ragged import places_by
 from . import greedy, kicks, tuning
-from .descent import Batch, Descent
+from .descent import Descent, Fits
 from .prices import Prices
 
 
@@ -26,9 +26,9 @@ class Escape:
         self._dropped = 0
         #: The budget's size when elimination was last tried.
         self._eliminated_at = -1
-        self._judged: tuple[Batch, bool] | None = None
+        self._judged: tuple[Fits, bool] | None = None
 
-    def well_posed(self, batch: Batch) -> bool:
+    def well_posed(self, batch: Fits) -> bool:
         """Many rows and little collinearity: the case of the paper's theory, where a descent is
         all it takes."""
         budget, descent = self._budget, self.descent
@@ -44,12 +44,12 @@ class Escape:
             self._judged = batch, calm
         return self._judged[1]
 
-    def worth_kicking(self, batch: Batch) -> bool:
+    def worth_kicking(self, batch: Fits) -> bool:
         """Does the default search kick at all?"""
         affordable = sum(kicks.kick_cost(self.descent, batch)) <= tuning.DEAREST_KICK
         return affordable and not self.well_posed(batch)
 
-    def kick(self, batch: Batch, seed: int, rounds: int, chain: bool) -> tuple[Batch, float]:
+    def kick(self, batch: Fits, seed: int, rounds: int, chain: bool) -> tuple[Fits, float]:
         """A round of kicks, short unless it is part of a `chain` of rounds.
 
         It ends early once many kicks have led back to fits that were known. Returns the best batch,
@@ -84,7 +84,7 @@ class Escape:
         total = max(tuning.TOTAL_EFFORT, tuning.TOTAL_KICKS * single)
         return best if best is batch else descent.descend(best)[0], effort / total
 
-    def can_eliminate(self, batch: Batch, complete: bool, thorough: bool) -> bool:
+    def can_eliminate(self, batch: Fits, complete: bool, thorough: bool) -> bool:
         """Is backward elimination from all coordinates possible, affordable and yet untried?"""
         descent, width = self.descent, self._budget.layout.size / self._outputs
         if self._eliminated_at == self._budget.size or descent.limits.expired():
@@ -98,7 +98,7 @@ class Escape:
             return False
         return thorough or self._rows > tuning.SPARE_ROWS * width or not self.well_posed(batch)
 
-    def eliminate(self, batch: Batch) -> Batch:
+    def eliminate(self, batch: Fits) -> Fits:
         """Try what backward elimination leaves: it sees units that help only together."""
         descent = self.descent
         if descent.model(batch).hessians is None:
@@ -110,7 +110,7 @@ class Escape:
         better = descent.contest(batch, (rivals, new))
         return better if better is batch else descent.descend(better)[0]
 
-    def shortcut(self, batch: Batch) -> Batch:
+    def shortcut(self, batch: Fits) -> Fits:
         """Where much of the working set stays, as in pruning, elimination is the better start."""
         descent, budget = self.descent, self._budget
         positions = descent.pools.positions - 1
@@ -123,7 +123,7 @@ class Escape:
         support = self._survivors(batch)[:, None]
         return descent.contest(batch, (support, torch.ones_like(support[..., 0], dtype=torch.bool)))
 
-    def _survivors(self, batch: Batch) -> Tensor:
+    def _survivors(self, batch: Fits) -> Tensor:
         model, pools = self.descent.model(batch), self.descent.pools
         self._eliminated_at = self._budget.size
         everything = pools.support(pools.present)

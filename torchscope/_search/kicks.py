@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .._support.ragged import places_by
 from . import exchange, greedy, tuning
-from .descent import Batch, Descent
+from .descent import Descent, Fits
 from .model import Model
 from .prices import Prices
 from .protocol import Cost
 
 
-def kick_cost(descent: Descent, batch: Batch) -> Cost:
+def kick_cost(descent: Descent, batch: Fits) -> Cost:
     """Of kicking every problem once, with the descent that follows."""
     problems, blocks, positions = batch.values.shape
     slots, aligned = batch.support.shape[1], descent.pools.aligned
@@ -31,8 +31,8 @@ def kick_cost(descent: Descent, batch: Batch) -> Cost:
 
 
 def kicked(
-    descent: Descent, parents: Batch, rng: np.random.Generator, copies: int, far: bool = False
-) -> tuple[Batch, Tensor]:
+    descent: Descent, parents: Fits, rng: np.random.Generator, copies: int, far: bool = False
+) -> tuple[Fits, Tensor]:
     """Kick `copies` of every parent and let them descend. Each problem has as many parents.
 
     Returns each problem's few best distinct results, and (P,) how many led back to a parent.
@@ -79,12 +79,12 @@ def _same(first: Tensor, second: Tensor) -> Tensor:
     return (first - second).abs() <= tuning.SAME_LOSS * first.abs()
 
 
-def _repeats(trials: Batch, known: Tensor) -> Tensor:
+def _repeats(trials: Fits, known: Tensor) -> Tensor:
     """(P, count): which trials have one of their problem's `known` losses (P, k)."""
     return _same(trials.losses.view(len(known), -1, 1), known[:, None]).any(2)
 
 
-def fittest(trials: Batch, count: int, known: Tensor) -> Batch:
+def fittest(trials: Fits, count: int, known: Tensor) -> Fits:
     """Each problem's best `count` trials. Repeats of each other or of `known` losses come last."""
     losses, order = trials.losses.view(len(known), -1).sort(stable=True)
     repeats = _repeats(trials, known).gather(1, order)
@@ -94,10 +94,10 @@ def fittest(trials: Batch, count: int, known: Tensor) -> Batch:
     return trials.take((firsts[:, None] + order).view(-1))
 
 
-def survivors(parents: Batch, trials: Batch, problems: int, count: int) -> Batch:
+def survivors(parents: Fits, trials: Fits, problems: int, count: int) -> Fits:
     """The next parents: each problem's best distinct fits among both, the best one first."""
     pairs = zip(parents, trials, strict=True)
-    both = Batch(
+    both = Fits(
         *(
             torch.cat([t.unflatten(0, (problems, -1)) for t in pair], 1).flatten(0, 1)
             for pair in pairs

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from . import paper, tuning
-from .descent import Batch, Descent, Limits
+from .descent import Descent, Fits, Limits
 from .escape import Escape
 from .protocol import Fit, Objective, spread_over
 from .working_set import Screening, screen
@@ -40,7 +40,7 @@ class _Position(NamedTuple):
 
     fit: Fit
     escape: Escape
-    batch: Batch
+    batch: Fits
     #: Is it known to be a local minimum there?
     stuck: bool = False
     #: (P,): the problems that found no move after the last screening.
@@ -69,7 +69,7 @@ class Search:
         """
         objective, budget = self.objective, self._budget
         tries = tuning.PATH_TRIES if settings.intermediate else tuning.TRIES
-        tries *= tuning.ROUGH_TRIES if objective.rough else 1
+        tries *= tuning.ROUGH_TRIES if objective.irregular else 1
         self._limits = Limits(settings.max_swap, tries, expired)
         if settings != self._settings and self._position is not None:
             self._position = self._position._replace(stuck=False, settled=None)
@@ -77,7 +77,7 @@ class Search:
         start = point if point is self._latest else self._settle(point)
         if not math.isfinite(start.loss):
             return Advance(point, 1.0)
-        misfit = budget.misfits(budget.support(start.coords))
+        misfit = budget.is_infeasible(budget.support(start.coords))
         if cold or misfit:
             self._origin = None if settings.intermediate else start
         if cold and not misfit:
@@ -164,7 +164,7 @@ class Search:
             final &= self._screening.complete and self._settings.search == "swap"
             # A closure's Hessian is still that of the start, and a rough loss is owed its splices.
             fresh = descent.subproblem.exact or self.objective.rows > 0
-            final = final and fresh and not self.objective.rough
+            final = final and fresh and not self.objective.irregular
             batch, stuck = better, stuck and better is batch
         fit = start if batch is first else escape.descent.leave(batch)
         several = len(first.losses) > 1 and not (misfit or self._screening.complete)
@@ -186,7 +186,7 @@ class Search:
         """For a rough loss, the paper's splices, which trust no model: its whole descent from where
         this search began, or else one splice from here. `fit` itself if neither does better."""
         objective, budget, origin = self.objective, self._budget, self._origin
-        if fit is self._spliced or budget.size in (0, budget.count) or not objective.rough:
+        if fit is self._spliced or budget.size in (0, budget.count) or not objective.irregular:
             return fit
         self._position, self._origin, self._spliced = None, None, fit
         if origin is not None:
@@ -216,8 +216,8 @@ class Search:
         return position.fit is fit and roomy and position.escape.well_posed(position.batch)
 
     def _escape(
-        self, fit: Fit, escape: Escape, batch: Batch, rounds: int
-    ) -> tuple[Escape, Batch, float, bool]:
+        self, fit: Fit, escape: Escape, batch: Fits, rounds: int
+    ) -> tuple[Escape, Fits, float, bool]:
         """Look for a better local minimum. Also returns the effort, and whether more is in vain."""
         budget, settings, screening = self._budget, self._settings, self._screening
         assert screening is not None

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._solvers.box_with_sums import BoxWithSums
 from .._solvers.common import Box, inverted, positive, robust_cholesky
-from .._solvers.section import Section
 from .._support.devices import chunk_length
 from .._support.ragged import marked, pick, rows_of
 from . import tuning
@@ -36,7 +36,7 @@ class Model:
     diagonal: Tensor
     floor: Tensor
     jitter: float
-    rough: bool
+    approximate: bool
     #: (b, U): the units that can never enter, those that cannot leave, and each one's pool.
     barred: Tensor
     fixed: Tensor
@@ -52,7 +52,7 @@ class Model:
         cls, quadratic: Quadratic, pools: Pools, problems: Tensor, active: Tensor, values: Tensor
     ) -> Model:
         box, live, held = pools.box and pools.box[problems], marked(active, pools.positions), None
-        if isinstance(box, Section):
+        if isinstance(box, BoxWithSums):
             quadratic = constrained(quadratic, box, live, values)
         gradient, diagonal = quadratic.gradient, positive(quadratic.diagonal)
         dtype = diagonal.dtype
@@ -62,8 +62,8 @@ class Model:
         barred, fixed = rows_of(pools.barred, problems), rows_of(pools.fixed, problems)
         model = cls(
             pools, problems, quadratic.hessians, quadratic.which, values.to(dtype), diagonal,
-            diagonal, quadratic.jitter, quadratic.rough, barred, fixed, pools.pools_of(problems),
-            box, held, None if box is None else gradient,
+            diagonal, quadratic.jitter, quadratic.approximate, barred, fixed,
+            pools.pools_of(problems), box, held, None if box is None else gradient,
         )  # fmt: skip
         values, jitter = model.linear, model.jitter
         if model.hessians is None:

@@ -86,7 +86,7 @@ def splice(
 
 def descend(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fit:
     """The whole algorithm from `fit`, as `search="paper"` runs it, but with thin splices."""
-    if budget.misfits(budget.units(fit.coords)):
+    if budget.is_infeasible(budget.units(fit.coords)):
         fit = resize(objective, budget, fit, limits)
     while math.isfinite(fit.loss) and not limits.expired():
         fit = objective.polish(fit)

@@ -100,7 +100,7 @@ class Objective(Protocol):
     null_loss: float
 
     @property
-    def rough(self) -> bool:
+    def irregular(self) -> bool:
         """Has the loss shown kinks, concave parts or other ways in which models mislead?"""
 
     @property
@@ -126,7 +126,7 @@ class Objective(Protocol):
     def polish(self, fit: Fit) -> Fit:
         """Refit to the full precision, where a subproblem's refit stops short of it."""
 
-    def drifts(self, fit: Fit) -> bool:
+    def has_recession_direction(self, fit: Fit) -> bool:
         """Would the loss go on falling as some weights grow without end?"""
 
 

@@ -88,6 +88,6 @@ class Quadratic(NamedTuple):
     #: The relative error of the Hessians' entries.
     jitter: float
     #: Is the curvature only a bound or an estimate, so that prices may be far off?
-    rough: bool = False
+    approximate: bool = False
     #: Do all blocks hold the same columns, and is the loss blind to what their values share?
     shift_invariant: bool = False

@@ -96,8 +96,9 @@ def _walked(
     pools.positions, pools.padding = 2 * size + 1, 2 * size
     small = Model(
         pools, model.problems, Hessians(diagonal, hessians), members, linear, positive(diagonal),
-        positive(diagonal) * model.jitter, model.jitter, model.rough, pick(model.barred, units),
-        pick(model.fixed, units), None if model.pool is None else pick(model.pool, units),
+        positive(diagonal) * model.jitter, model.jitter, model.approximate,
+        pick(model.barred, units), pick(model.fixed, units),
+        None if model.pool is None else pick(model.pool, units),
     )  # fmt: skip
     start = torch.arange(size, device=support.device).expand_as(leaving)
     found = exchange.walk(small, start, least, tuning.WALK_ROUNDS * size, splice=False).support

@@ -9,13 +9,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._solvers.box_with_sums import BoxWithSums
 from .._solvers.common import jitter_for, positive
-from .._solvers.section import Section
 from .._support.ragged import pick
 from .quadratic import Hessians, Quadratic
 
 
-def constrained(quadratic: Quadratic, section: Section, live: Tensor, values: Tensor) -> Quadratic:
+def constrained(
+    quadratic: Quadratic, section: BoxWithSums, live: Tensor, values: Tensor
+) -> Quadratic:
     """The models around `values` (b, 1, m), which are minima over the `live` positions."""
     multipliers = section.multipliers(values, quadratic.gradient, live)
     gradient = quadratic.gradient - section.spread(multipliers)
@@ -44,4 +46,4 @@ def constrained(quadratic: Quadratic, section: Section, live: Tensor, values: Te
     diagonal = diagonal + (2 * gradient / values).abs().where(capped, 0.0) + stiffness[:, None]
     members = torch.arange(len(values), device=values.device)
     hessians = Hessians(diagonal, compute)
-    return Quadratic(gradient, diagonal, hessians, members, jitter, quadratic.rough)
+    return Quadratic(gradient, diagonal, hessians, members, jitter, quadratic.approximate)

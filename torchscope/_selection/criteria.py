@@ -36,8 +36,8 @@ class Size:
         taken = (budget.quota - kept).cpu().double()
         ways = (offered + 1).lgamma() - (taken + 1).lgamma() - (offered - taken + 1).lgamma()
         weights = len(coords) - len(budget.free)
-        if budget.section is not None:
-            weights -= int(budget.section[coords].terms.any(1).sum())
+        if budget.box_with_sums is not None:
+            weights -= int(budget.box_with_sums[coords].terms.any(1).sum())
         for param, axis in class_axes.items():
             weights -= int(budget.layout.masks(coords)[param].all(axis).sum())
         return cls(weights, float(ways.sum()), budget.count)

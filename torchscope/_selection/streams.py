@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from .._head.head_loss import HeadLoss
 from .._optimizer.series import Series
-from .._optimizer.sources.held_columns import LAST_GAIN, holds
+from .._optimizer.sources.held_columns import holds
+from .._optimizer.sources.held_search import LAST_GAIN
 from .._optimizer.sources.streamed import Passes
 from .._optimizer.start import cold_start, warm_start
 from .._search.protocol import Fit

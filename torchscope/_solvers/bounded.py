@@ -13,9 +13,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .box_with_sums import BoxWithSums
 from .common import Box, cholesky_apply, positive, robust_cholesky
-from .section import Section
-from .section_step import section_step
+from .step_with_sums import step_with_sums
 
 # Lawson and Hanson allow three turns a coordinate. The caller's next iteration goes on from here.
 _TURNS_EACH, _TURNS_EXTRA = 3, 10
@@ -25,8 +25,8 @@ def bounded_step(
     hessians: Tensor, gradients: Tensor, points: Tensor, box: Box, jitter: float
 ) -> Tensor:
     """For Hessians (..., d, d), and gradients and points (..., d)."""
-    if isinstance(box, Section):
-        return section_step(hessians, gradients, points, box, jitter)
+    if isinstance(box, BoxWithSums):
+        return step_with_sums(hessians, gradients, points, box, jitter)
     room = Box(box.low - points, box.high - points)
     damping = positive(hessians.diagonal(dim1=-2, dim2=-1)) * jitter
     hessians = hessians + torch.diag_embed(damping)

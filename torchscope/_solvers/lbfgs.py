@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from .bounded import bounded_step
+from .box_with_sums import BoxWithSums
 from .common import Box, Stop, Tolerance, cholesky_apply, jitter_for, robust_cholesky
 from .line_search import Evaluate, Iterate, LineSearch
 from .secants import Dense, Limited, Precondition
-from .section import Section
 
 __all__ = ["Evaluate", "Outcome", "Precondition", "minimize"]
 
@@ -62,7 +62,7 @@ def minimize(
     hope of getting below that loss, and may leave the share `slack` of its lead over it ungained.
     Kinks take more than `max_iterations`.
     """
-    if isinstance(box, Section):
+    if isinstance(box, BoxWithSums):
         evaluate, point = _less_multipliers(evaluate, box), box.project(point)
     guess = precondition or torch.clone
     empty = point.new_empty(0, len(point))
@@ -80,7 +80,7 @@ def minimize(
     return Outcome(run.current.point, run.current.loss, stop)
 
 
-def _less_multipliers(evaluate: Evaluate, section: Section) -> Evaluate:
+def _less_multipliers(evaluate: Evaluate, section: BoxWithSums) -> Evaluate:
     """Moves that keep the sums keep their slopes, and a minimum looks as it does in a box."""
 
     def reduced(point: Tensor) -> tuple[Tensor, Tensor]:

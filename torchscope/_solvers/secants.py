@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .bounded import bounded_step
+from .box_with_sums import BoxWithSums
 from .common import Box, cholesky_apply, damped_cholesky, jitter_for
-from .section import Section
 
 Precondition = Callable[[Tensor], Tensor]
 
@@ -36,7 +36,7 @@ class Limited(NamedTuple):
             return -self._solve(gradient)
         held = box.blocks(point, -gradient)
         direction = -self._solve(gradient.masked_fill(held, 0.0))
-        if isinstance(box, Section):
+        if isinstance(box, BoxWithSums):
             cone = box.cone((point > box.low) & ~held, (point < box.high) & ~held)
             return cone.nearest(direction)
         return direction.masked_fill(held | box.blocks(point, direction), 0.0)

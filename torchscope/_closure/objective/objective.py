@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._search.protocol import Fit, spread_over, tolerance_for
 from ..._solvers import lbfgs
 from ..._solvers.common import Box, Stop
-from ..._solvers.drift import drifts
+from ..._solvers.recession import has_recession_direction
 from ..calls import Caller
 from ..tracing.interception import Narrower
 from .curvature import Curvature
@@ -33,7 +33,7 @@ class ClosureObjective:
         self.null_loss = float(self._evaluate(torch.zeros_like(point))[0])
         if not math.isfinite(self.null_loss):
             self.null_loss = float(self._evaluate(point)[0])
-        if (section := self._budget.section) is not None:
+        if (section := self._budget.box_with_sums) is not None:
             # A variance is zero at zero, which would leave the tolerance without a scale.
             even = float(self._evaluate(section.project(torch.zeros_like(point)))[0])
             self.null_loss = max(self.null_loss, even if math.isfinite(even) else 0.0, key=abs)
@@ -54,7 +54,7 @@ class ClosureObjective:
         self.rows, self.self_contained = 0, False
 
     @property
-    def rough(self) -> bool:
+    def irregular(self) -> bool:
         return self._misled or not (self._curvature.convex and self._curvature.smooth)
 
     def _evaluate(self, point: Tensor, mode: Narrower | None = None) -> tuple[Tensor, Tensor]:
@@ -131,7 +131,7 @@ class ClosureObjective:
                 break
         return best
 
-    def drifts(self, fit: Fit) -> bool:
+    def has_recession_direction(self, fit: Fit) -> bool:
         if self._quadratic or not fit.values.any():
             return False
         coords, evaluate, subproblem = fit.coords, self._restricted(fit.coords), self._holding(fit)
@@ -141,4 +141,6 @@ class ClosureObjective:
             return subproblem.minimize(start, coords, self.tolerance.tightened()).values
 
         box = self._budget.box and self._budget.box[coords]
-        return drifts(lambda at: float(evaluate(at)[0]), refit, fit.values, box, self.tolerance)
+        return has_recession_direction(
+            lambda at: float(evaluate(at)[0]), refit, fit.values, box, self.tolerance
+        )

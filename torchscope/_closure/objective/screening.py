@@ -10,8 +10,8 @@ from torch import Tensor
 from ..._budget.budget import Budget
 from ..._head.data.design import design_of
 from ..._search.protocol import Fit
+from ..._solvers.box_with_sums import BoxWithSums
 from ..._solvers.common import inverted, jitter_for, positive, robust_cholesky
-from ..._solvers.section import Section
 from ..calls import Caller
 from ..tracing.interception import Visitor
 from ..tracing.products import Product
@@ -52,8 +52,10 @@ class Screen:
             own = torch.stack([row[coord] for coord, row in known.items()])
             residual[measured] = (own - explained[measured]).abs()
         residual = residual.maximum(explained * self._hessian.jitter)
-        if budget.section is not None:
-            residual += explained + self._stiffen(budget.section) - self.whitened.square().sum(0)
+        if budget.box_with_sums is not None:
+            residual += (
+                explained + self._stiffen(budget.box_with_sums) - self.whitened.square().sum(0)
+            )
         residual = positive(residual)
         idle = torch.ones_like(gradient).index_fill_(0, self._fit.coords, 0.0)
         gradient = gradient * idle
@@ -68,7 +70,7 @@ class Screen:
         scores[measured] += 1
         return scores.add_(places < missing + count, alpha=2)
 
-    def _stiffen(self, section: Section) -> Tensor:
+    def _stiffen(self, section: BoxWithSums) -> Tensor:
         """Add a stiff term for each total, as the search's models do. Returns its diagonal."""
         coords, block = self._fit.coords, self._factor @ self._factor.T
         live = section[coords]
@@ -82,7 +84,7 @@ class Screen:
 
     def _ties(self, coords: Tensor) -> Tensor:
         """Rows of that term."""
-        section = self._budget.section
+        section = self._budget.box_with_sums
         assert section is not None
         return (section.sum_of[coords, None] == section.sum_of) * self._stiffness
 
@@ -112,7 +114,7 @@ class Screen:
             idle[pick] = 0.0
             (row,) = self._hessian.rows([pick])
             rest = torch.addmv(row, whitened[:depth].T, whitened[:depth, pick], alpha=-1)
-            if self._budget.section is not None:
+            if self._budget.box_with_sums is not None:
                 rest += self._ties(best)
             if rest[pick] > row[pick].abs() * self._hessian.jitter**0.5:
                 gradient.addcmul_(rest, gradient[pick] / rest[pick], value=-1)

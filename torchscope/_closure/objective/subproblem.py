@@ -64,8 +64,10 @@ class ClosureSubproblem:
         gradients = torch.stack([evaluate(own[0, :-1])[1] for own in values])
         gradients = F.pad(gradients.nan_to_num(0.0, 0.0, 0.0), (0, 1))[:, None]
         # Measured at one point, the Hessian is only an estimate at any other.
-        rough = not working.exact
-        return Quadratic(gradients, self._diagonal, self._hessians, problems, working.jitter, rough)
+        approximate = not working.exact
+        return Quadratic(
+            gradients, self._diagonal, self._hessians, problems, working.jitter, approximate
+        )
 
     def refit(
         self,

@@ -28,7 +28,7 @@ class Differentiated(Loss):
         super().__init__(weights, weights)
         self._evaluate, self.eps = evaluate, eps
         #: Has it been concave anywhere, or straight nearly everywhere, as between kinks?
-        self.rough = weights.new_zeros((), dtype=torch.bool)
+        self.irregular = weights.new_zeros((), dtype=torch.bool)
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         value, gradient = self._evaluate(predictor)
@@ -43,7 +43,7 @@ class Differentiated(Loss):
         # Where the loss is straight or concave, stand in a curvature of a plausible size.
         typical = curvature.abs().mean()
         straight = (curvature == 0).sum() > _STRAIGHT * curvature.numel()
-        self.rough = self.rough | straight | (curvature < -_CONCAVE * typical).any()
+        self.irregular = self.irregular | straight | (curvature < -_CONCAVE * typical).any()
         typical = torch.where(typical > 0, typical, gradient.square().sum() / value.abs())
         return value[None], gradient, curvature.abs() + 1e-3 * typical.nan_to_num(0, 0, 0)
 

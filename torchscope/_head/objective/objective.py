@@ -74,9 +74,9 @@ class HeadObjective:
         self.self_contained = not isinstance(loss, Differentiated)
         zero = weights.new_zeros(1, outputs, design.rows)
         null = float(ranks.sum(self._whole.derivatives(zero)[0]))
-        if budget.section is not None:
+        if budget.box_with_sums is not None:
             # A variance is zero at zero, which would leave the tolerance without a scale.
-            even = view.split(budget.section.project(budget.layout.zeros()))[0]
+            even = view.split(budget.box_with_sums.project(budget.layout.zeros()))[0]
             product = design.outputs(even.to(design.dtype)).to(problem.dtype)[None]
             other = float(ranks.sum(self._whole.derivatives(product)[0]))
             null = max(null, other, key=abs) if math.isfinite(other) else null
@@ -113,9 +113,9 @@ class HeadObjective:
         return self._evaluated
 
     @property
-    def rough(self) -> bool:
+    def irregular(self) -> bool:
         loss = self._terms.loss
-        return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.rough))
+        return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.irregular))
 
     @functools.cached_property
     def guide(self) -> HeadObjective | None:
@@ -178,7 +178,7 @@ class HeadObjective:
         slots = slots[outputs] if len(slots) > 1 else slots
 
         # A constant column is of no use, except to take up a share of a total.
-        dead = math.inf if self._budget.section is None else torch.finfo(torch.float32).tiny
+        dead = math.inf if self._budget.box_with_sums is None else torch.finfo(torch.float32).tiny
 
         def gains(variances: Tensor, columns: Tensor | slice) -> Tensor:
             curvature = totals[:, None].to(variances.dtype) * variances
@@ -245,11 +245,11 @@ class HeadObjective:
             return fit
         return self._subproblem(fit.coords).polished(fit)
 
-    def drifts(self, fit: Fit) -> bool:
+    def has_recession_direction(self, fit: Fit) -> bool:
         loss = self._terms.loss
         if not (loss.saturates or isinstance(loss, Differentiated)) or not len(fit.coords):
             return False
         if fit.loss <= self.tolerance.floor and self._budget.box is None:
             return True
         depth = -(-len(fit.coords) // self._problem.outputs)
-        return hessian_fits(depth) and self._subproblem(fit.coords).drifts(fit)
+        return hessian_fits(depth) and self._subproblem(fit.coords).has_recession_direction(fit)

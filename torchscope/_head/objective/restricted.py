@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._solvers.bounded import bounded_step
+from ..._solvers.box_with_sums import BoxWithSums
 from ..._solvers.common import Box, cholesky_apply, inverted, jitter_for, positive, robust_cholesky
 from ..._solvers.lbfgs import Precondition
-from ..._solvers.section import Section
 from ..._support.devices import chunk_length, widest_dtype
 from ..._support.ragged import marked
 from .columns import gram_rows, products, take, weighted_grams
@@ -191,7 +191,7 @@ class Restricted:
         hessians = self._with_ridge(
             terms.ranks.sum(self._grams(curvature)).to(points.dtype), points
         )
-        if isinstance(box, Section):
+        if isinstance(box, BoxWithSums):
             return bounded_step(hessians, gradients, points, box, jitter_for(self._block.dtype))
         if box is not None:
             free = ~box.blocks(points, -gradients)

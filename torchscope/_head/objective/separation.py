@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ..._solvers.common import Box, Tolerance
-from ..._solvers.drift import drifts
+from ..._solvers.recession import has_recession_direction
 from . import refits
 from .restricted import Restricted
 
@@ -47,7 +47,7 @@ def recedes(restricted: Restricted, point: Tensor, box: Box | None, tolerance: T
         return float(restricted.losses(at.view_as(point)))
 
     walls = box and box.map(torch.flatten)
-    return drifts(loss_at, refit, point.view(-1), walls, tolerance)
+    return has_recession_direction(loss_at, refit, point.view(-1), walls, tolerance)
 
 
 def _along_newton_step(

@@ -178,7 +178,7 @@ class HeadSubproblem:
         loss, stop = torch.stack([found.losses.sum(), found.stops.max()]).tolist()
         return Fit(fit.coords, self.leave(found.points).view(-1)[order], loss, stop=Stop(int(stop)))
 
-    def drifts(self, fit: Fit) -> bool:
+    def has_recession_direction(self, fit: Fit) -> bool:
         problems, active, values = self._holding(fit)
         restricted, box = self.restricted(problems, active), self._bounds(problems, active)
         return recedes(restricted, pick(values, active), box, self._finest)
@@ -214,7 +214,7 @@ class HeadSubproblem:
             else None,
             which,
             jitter_for(block.dtype),
-            rough=not terms.loss.exact_curvature,
+            approximate=not terms.loss.exact_curvature,
             shift_invariant=coupled,
         )
 

@@ -103,7 +103,7 @@ class Source(abc.ABC):
         """A total couples a head's outputs, and columns that are not held would take up a share of
         it for nothing. Ordinary calls serve both."""
         problems = self._describe()
-        if self.caller.budget.section is None:
+        if self.caller.budget.box_with_sums is None:
             return problems
         unfit = any(each.outputs > 1 or isinstance(each.design, HeldDesign) for each in problems)
         return [] if self.caller.ranks.any(unfit) else problems

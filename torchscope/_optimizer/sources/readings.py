@@ -30,7 +30,7 @@ class Reading:
     call: int
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     """A support, the values that the parameters hold on it, and the true loss there."""
 
     units: Tensor

@@ -27,7 +27,8 @@ from ..._support import checks
 from ..._support.ranks import Ranks
 from .base import AnyObjective
 from .declared import DeclaredSource
-from .held_columns import HeadColumns, WorkingSetSearch, holds
+from .held_columns import HeadColumns, holds
+from .held_search import WorkingSetSearch
 from .readings import Reading, same_loss
 
 # The gradient only ranks the columns, so batches may weight their rows a little differently.
@@ -46,7 +47,7 @@ class Passes:
     """The passes of one fit or path, all of which must see the same data."""
 
     def __init__(self, closure: HeadLoss, budget: Budget, ranks: Ranks) -> None:
-        if budget.section is not None:
+        if budget.box_with_sums is not None:
             raise ValueError(
                 "total does not work with stream=True; hold the features with stream=False, or "
                 "write a plain closure that sums the loss over the batches."

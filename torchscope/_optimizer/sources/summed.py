@@ -25,7 +25,8 @@ from ..._search.loop import Search
 from ..._search.protocol import Fit
 from ..._support.ranks import Ranks
 from .base import AnyObjective
-from .held_columns import HeadColumns, WorkingSetSearch, holds
+from .held_columns import HeadColumns, holds
+from .held_search import WorkingSetSearch
 from .plain import ClosureSource
 from .readings import Reading
 

@@ -22,7 +22,7 @@ SUM_ULPS = 16
 
 
 @dataclass(frozen=True)
-class Section(Box):
+class BoxWithSums(Box):
     """Sums run over the last dimension."""
 
     #: Like the sides: the sum that each coordinate is a term of, from 1; 0 if it is in none.
@@ -30,7 +30,7 @@ class Section(Box):
     #: (K,): what they add up to.
     totals: Tensor
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> Section:
+    def map(self, function: Callable[[Tensor], Tensor]) -> BoxWithSums:
         return replace(super().map(function), sum_of=function(self.sum_of))
 
     @functools.cached_property
@@ -75,7 +75,7 @@ class Section(Box):
         point = self.low.where(point - self.low < margin, point)
         return self.high.where(self.high - point < margin, point)
 
-    def only(self, free: Tensor, point: Tensor) -> Section:
+    def only(self, free: Tensor, point: Tensor) -> BoxWithSums:
         """With all but the `free` coordinates held at `point`."""
         return replace(self, low=self.low.where(free, point), high=self.high.where(free, point))
 
@@ -96,11 +96,11 @@ class Section(Box):
                 return shifts
             values, free = clamped.where(fixed, values), free & ~fixed
 
-    def cone(self, falls: Tensor, rises: Tensor) -> Section:
+    def cone(self, falls: Tensor, rises: Tensor) -> BoxWithSums:
         """The moves that keep the sums, if only these coordinates may fall and those rise."""
         zeros = torch.zeros_like(self.low)
         low, high = zeros.masked_fill(falls, -math.inf), zeros.masked_fill(rises, math.inf)
-        return Section(low, high, self.sum_of, torch.zeros_like(self.totals))
+        return BoxWithSums(low, high, self.sum_of, torch.zeros_like(self.totals))
 
     def multipliers(self, point: Tensor, gradient: Tensor, live: Tensor | None = None) -> Tensor:
         """(..., K): the part of its terms' gradient that each sum accounts for. At a minimum over

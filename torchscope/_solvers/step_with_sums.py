@@ -18,15 +18,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .box_with_sums import SUM_ULPS, BoxWithSums
 from .common import cholesky_apply, positive, robust_cholesky
-from .section import SUM_ULPS, Section
 
 # Beyond a face for each coordinate and these, the caller's next iteration goes on.
 _FACES_EXTRA = 10
 
 
-def section_step(
-    hessians: Tensor, gradients: Tensor, points: Tensor, section: Section, jitter: float
+def step_with_sums(
+    hessians: Tensor, gradients: Tensor, points: Tensor, section: BoxWithSums, jitter: float
 ) -> Tensor:
     """As `bounded_step`, from points that meet the sums."""
     program = _Program(hessians, gradients, points, section, jitter)
@@ -44,7 +44,12 @@ def section_step(
 
 class _Program:
     def __init__(
-        self, hessians: Tensor, gradients: Tensor, points: Tensor, section: Section, jitter: float
+        self,
+        hessians: Tensor,
+        gradients: Tensor,
+        points: Tensor,
+        section: BoxWithSums,
+        jitter: float,
     ) -> None:
         self._room = replace(
             section,

@@ -18,7 +18,7 @@ _LOWEST, _LEVEL_FACTOR = 16.0, 8.0
 _TAIL = 0.75
 
 
-def drifts(
+def has_recession_direction(
     loss_at: Callable[[Tensor], float],
     refit: Callable[[Tensor], Tensor],
     point: Tensor,
