@@ -9,7 +9,10 @@ from scipy.optimize import minimize
 from sklearn import linear_model
 from support import TORCH_LOSSES, closure_for, fit, flat, linear, numpy
 
-from torchscope import HeadLoss, SpliceOptimizer
+from torchscope import HeadLoss, SpliceOptimizer, cross_validate, sparsity_path
+from torchscope._head.head_loss import with_loss_parameters
+from torchscope._head.losses.named import LOSSES, Loss
+from torchscope.estimators import SparseRegressor
 
 N, SUPPORT = 150, [1, 3, 4]
 rng = np.random.default_rng(0)
@@ -168,3 +171,69 @@ def test_many_classes_in_single_precision(kind, options):
     )
     assert head.weight.argmax(1).tolist() == list(range(20))
     assert head.weight.any(0).sum() == 20
+
+
+class Quantile(Loss):
+    """The pinball loss, with its kink rounded off over a width of 0.2."""
+
+    name, likelihood = "quantile", "quasi"
+    elementwise = exact_curvature = regression = of_residuals = True
+
+    def __init__(self, targets, weights, level=0.5):
+        super().__init__(targets, weights)
+        self.level = level
+
+    def derivatives(self, predictor, curved=False):
+        excess = predictor - self.targets
+        above = (5 * excess).sigmoid()
+        value = self.weighted_sum(-F.logsigmoid(-5 * excess) / 5 - self.level * excess)
+        return value, (above - self.level) * self.weights, 5 * above * (1 - above) * self.weights
+
+
+def quantile_loss(point, level, rows=slice(None)):
+    excess = X[rows][:, SUPPORT] @ point[:3] + point[3] - TARGETS["squared"][rows, 0]
+    return np.mean(np.logaddexp(0, 5 * excess) / 5 - level * excess)
+
+
+def quantile_fit(*args):
+    return minimize(quantile_loss, np.zeros(4), args, jac="3-point", tol=1e-12).x
+
+
+def test_a_new_loss_is_one_class(monkeypatch):
+    monkeypatch.setitem(LOSSES, Quantile.name, Quantile)
+    head, y = linear(7, 1), TARGETS["squared"][:, 0]
+    closure = with_loss_parameters(HeadLoss(head, X, y, "quantile"), level=0.8)
+    optimizer = SpliceOptimizer(head, 3)
+    assert optimizer.solve(closure).support.tolist() == SUPPORT
+    found = [*numpy(head.weight)[0, SUPPORT], *numpy(head.bias)]
+    assert found == approx(quantile_fit(0.8), abs=1e-4)
+
+    assert sparsity_path(optimizer, closure, range(7)).select("bic").support.tolist() == SUPPORT
+
+    odd = np.arange(N) % 2 == 1
+    chosen = cross_validate(optimizer, closure, [1, 2, 3], folds=odd)
+    held_out = [quantile_loss(quantile_fit(0.8, train), 0.8, ~train) for train in (odd, ~odd)]
+    assert chosen.sparsity == 3 and chosen.losses[0, 2].tolist() == approx(held_out, abs=1e-4)
+
+    median = SparseRegressor(3, loss="quantile").fit(X, y)
+    assert [*median.coef_[SUPPORT], median.intercept_] == approx(quantile_fit(0.5), abs=1e-4)
+
+
+@pytest.mark.parametrize("delta", [0.1, 3.0])
+def test_huber_has_a_delta_of_its_own(delta):
+    head, y = linear(7, 3), TARGETS["huber"]
+    value = with_loss_parameters(HeadLoss(head, X, y, "huber"), delta=delta)()
+    expected = F.huber_loss(head(torch.tensor(X)), torch.tensor(y), delta=delta)
+    assert float(value) == approx(expected.item())
+    assert torch.allclose(head.weight.grad, torch.autograd.grad(expected, head.weight)[0])
+
+
+@pytest.mark.parametrize("likelihood", [None, "nll"])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_huber_chooses_the_same_fit_in_any_unit(unit, likelihood):
+    y = TARGETS["huber"][:, 0]
+    one, other = (
+        SparseRegressor("bic", loss="huber", delta=scale, likelihood=likelihood).fit(X, scale * y)
+        for scale in (1, unit)
+    )
+    assert one.support_.tolist() == SUPPORT and other.coef_ / unit == approx(one.coef_, abs=1e-4)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 
 try:
     from sklearn.base import ClassifierMixin, RegressorMixin
@@ -15,7 +16,8 @@ except ImportError as error:
         "torchscope.estimators needs scikit-learn 1.6 or later; run: pip install scikit-learn"
     ) from error
 
-from ._selection.estimator import Data, SparseModel, TensorScores
+from ._head.losses.named import LOSSES
+from ._selection.estimator import SparseModel, TensorScores, TrainingSet
 from ._selection.huber import automatic_delta, weighted_median
 from ._support import checks
 
@@ -69,28 +71,30 @@ class SparseRegressor(TensorScores, RegressorMixin, SparseModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> SparseRegressor:
         """`groups` labels the rows that `sparsity="cv"` must keep in one fold."""
-        checks.choice("loss", self.loss, ("squared", "huber", "poisson", "gamma"))
+        checks.choice("loss", self.loss, tuple(it for it in LOSSES if LOSSES[it].regression))
         if self.likelihood is not None:
             checks.choice("likelihood", self.likelihood, ("nll", "quasi"), ", or None")
         X, y, weights = self._validated(X, y, sample_weight, multi_output=True, y_numeric=True)
         targets = checks.as_array("y", y.toarray() if hasattr(y, "toarray") else y)
         targets = targets.astype(np.float64)
         outputs = 1 if y.ndim == 1 else y.shape[1]
-        origin, unit = np.zeros(outputs), 1.0
-        if self.fit_intercept and self.loss in ("squared", "huber"):
-            # The search's tolerances follow the size of y, which an offset would swamp.
+        origin = np.zeros(outputs)
+        if self.fit_intercept and LOSSES[self.loss].of_residuals:
+            # The search's tolerances are relative to the size of y, so a large mean would loosen
+            # them. The intercept takes it back afterwards.
             origin = weighted_median(targets.reshape(-1, outputs), weights)
-        data = Data(X, targets - origin, outputs, self.loss, weights, weights, self.likelihood)
+        centred = targets - origin
+        data = TrainingSet(X, centred, outputs, self.loss, weights, weights, self.likelihood)
         if self.loss == "huber":
-            self.delta_ = unit = self._delta(data)
-        self._warn(self._fit(data._replace(y=data.y / unit), self.sparsity, groups))
-        self.coef_, self.intercept_ = unit * self.coef_, unit * self.intercept_ + origin
-        self.loss_ *= unit**2
+            self.delta_ = self._delta(data)
+            data = data._replace(loss_parameters={"delta": self.delta_})
+        self._warn(self._fit(data, self.sparsity, groups))
+        self.intercept_ = self.intercept_ + origin
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
-    def _delta(self, data: Data) -> float:
+    def _delta(self, data: TrainingSet) -> float:
         if not isinstance(self.delta, str):
             if not checks.non_negative("delta", self.delta):
                 raise ValueError(f"delta={self.delta!r} must be positive, or 'auto'.")
@@ -100,19 +104,20 @@ class SparseRegressor(TensorScores, RegressorMixin, SparseModel):
 
         def fit(delta: float) -> tuple[np.ndarray, int]:
             sparsity = "ebic" if self.sparsity == "cv" else self.sparsity
-            self._fit(data._replace(y=data.y / delta), sparsity, None)
-            return targets - delta * self._linear(data.X), self.sparsity_ + self.fit_intercept
+            self._fit(data._replace(loss_parameters={"delta": delta}), sparsity, None)
+            return targets - self._linear(data.X), self.sparsity_ + self.fit_intercept
 
         return automatic_delta(targets, data.weights, fit)
 
     def predict(self, X: Any) -> np.ndarray:
-        outputs = self._outputs(X)
-        return np.exp(outputs) if self.loss in ("poisson", "gamma") else outputs
+        outputs = torch.from_numpy(self._outputs(X))
+        return LOSSES[self.loss].mean(outputs).numpy()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.target_tags.positive_only = self.loss in ("poisson", "gamma")
+        positive = [name for name, loss in LOSSES.items() if loss.target_range[0] >= 0]
+        tags.target_tags.positive_only = self.loss in positive
         return tags
 
 
@@ -152,7 +157,7 @@ class SparseClassifier(TensorScores, ClassifierMixin, SparseModel):
         classes, labels = np.unique(y, return_inverse=True)
         outputs, loss = (len(classes), "multinomial") if len(classes) > 2 else (1, "logistic")
         weights = given * self._class_weights(classes, y, np.bincount(labels, given))[labels]
-        data = Data(X, labels, outputs, loss, weights, given, classes=classes.tolist())
+        data = TrainingSet(X, labels, outputs, loss, weights, given, classes=classes.tolist())
         self._warn(self._fit(data, self.sparsity, groups))
         self.classes_ = classes
         return self

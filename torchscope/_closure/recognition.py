@@ -17,7 +17,7 @@ from torch import Tensor
 from .._head.data.design import Design, blank_row, design_of, held_design
 from .._head.data.problem import HeadProblem
 from .._head.losses.custom import Differentiated
-from .._head.losses.named import Canonical, Logistic, Loss, Multinomial, Poisson, Squared
+from .._head.losses.named import LOSSES, Canonical, Loss
 from .._support.noise import irregular
 from .calls import Caller
 from .tracing.interception import Observer, Substitute, Visitor
@@ -65,8 +65,8 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
         bias_l2=bias_l2,
         transposed=first.transposed,
     )
-    for family in (Squared, Logistic, Multinomial, Poisson):
-        if (match := probe.identify(family)) is not None:
+    for family in LOSSES.values():
+        if issubclass(family, Canonical) and (match := probe.identify(family)) is not None:
             loss, constant = match
             error = 8 * caller.eps * (abs(probe.loss) + abs(constant))
             sums = caller.ranks.sum(
@@ -191,10 +191,10 @@ class _Probe:
 
     def identify(self, family: type[Canonical]) -> tuple[Loss, float] | None:
         """Solve `gradient = weights * (mean - targets)` at two points, then test it at a third."""
-        if family is Multinomial and len(self._zero) == 1:
+        if family.softmax and len(self._zero) == 1:
             return None
         ranks = self._caller.ranks
-        scale = self._target_scale() if family is Squared else 1.0
+        scale = self._target_scale() if family.quadratic else 1.0
         signs = torch.where(self._pattern > 0, scale, -scale).to(self._zero.dtype)
         if len(signs) > 1:
             # A softmax does not change if all of a row's outputs move alike.
@@ -202,7 +202,7 @@ class _Probe:
         change = self._shared_call(signs, ("signs", scale))[1] - self.gradient
         base = family.mean(self._zero)
         rise = family.mean(signs) - base
-        if family is Multinomial:
+        if family.softmax:
             weights = (change * rise).sum(0, keepdim=True) / rise.square().sum(0)
         else:
             weights = change / rise
@@ -213,17 +213,16 @@ class _Probe:
             weights = weights[:1]
         weights = weights.contiguous()
         targets = torch.where(weights > 0, base - self.gradient / weights, base)
-        if family is not Squared:
+        if not family.quadratic:
             whole = targets.round()
             targets = torch.where((targets - whole).abs() <= self._tolerance, whole, targets)
-        valid = bool(weights.min() >= 0 and (family is Squared or targets.min() >= 0))
-        if family in (Logistic, Multinomial):
-            valid &= bool(targets.max() <= 1)
+        low, high = family.target_range
+        valid = bool((weights.min() >= 0) & (targets.min() >= low) & (targets.max() <= high))
         loss = family(targets, weights)
         constant = self.loss - float(loss.value(self._zero))
         if abs(constant) <= self._tolerance * abs(self.loss):
             constant = 0.0
-        if family is Squared:
+        if family.quadratic:
             # Any smooth loss is a parabola up close, so test as far out as the minimum would be.
             scale = max(scale, float(targets.abs().mean()))
         point = (4 * scale * self._pattern.flip(1)).to(self._dtype).to(self._zero.dtype)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeGuard
 
 import torch
@@ -17,9 +17,8 @@ from .data.problem import Gradients, HeadProblem
 from .data.stream import Pass, Stream, require_streamable
 from .gradients import set_provisional, with_gradients
 from .layer import is_replicated, is_watched, linear_layer, through_layer
-from .losses import targets
 from .losses.custom import LossFunction
-from .losses.named import Loss
+from .losses.named import LOSSES, Loss, loss_class
 from .losses.rows import Rows
 from .memo import Memo
 
@@ -79,7 +78,7 @@ class HeadLoss:
         self.stream = True if stream is None and placement.is_mapped(X) else stream
         self.X = placement.as_matrix(X)
         self._names = frames.column_names(X)
-        self.y = targets.as_targets(y, loss, device)
+        self.y = loss_class(loss).y_as_tensor(y, device)
         if offset is not None:
             self.offset = checks.as_tensor("offset", offset, device)
         if self.X.ndim > 2 and self.X.layout == torch.strided:
@@ -92,8 +91,10 @@ class HeadLoss:
     def _declare(self, head: nn.Module, loss: Any, l2: float, sample_weight: Any) -> None:
         self.head, self._replicated = linear_layer(head), is_replicated(head)
         if not callable(loss):
-            checks.choice("loss", loss, targets.NAMES, ", or a function (outputs, y) -> loss")
+            checks.choice("loss", loss, tuple(LOSSES), ", or a function (outputs, y) -> loss")
         self.loss: str | LossFunction = loss
+        #: Arguments for the class of a named loss.
+        self._loss_parameters: Mapping[str, float] = {}
         self.l2 = checks.non_negative("l2", l2)
         self.sample_weight = None
         if sample_weight is not None:
@@ -151,9 +152,9 @@ class HeadLoss:
         if not checks.flag("stream", stream):
             X, y = extract_features(batches, weight)
             return cls(head, X, y, loss, l2=l2, sample_weight=sample_weight)
-        require_streamable(batches, loss)
         self = cls.__new__(cls)
         self._declare(head, loss, l2, sample_weight)
+        require_streamable(batches, loss)
         self.X, self.y = weight.new_zeros(0, batches.width), weight.new_zeros(0)
         self.stream, self._batches, self._columns = True, batches, None
         return self
@@ -191,6 +192,7 @@ class HeadLoss:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._loss_parameters = {}
         vars(self).update(state, _sparse=Memo(), _checked=Memo())
 
 
@@ -201,6 +203,12 @@ def feature_names(closure: HeadLoss) -> list[str] | None:
 def reweighted(closure: HeadLoss, l2: float, sample_weight: Tensor | None) -> HeadLoss:
     """The same data under another ridge and other row weights. It shares the compressed X."""
     return _changed(closure, l2=l2, sample_weight=sample_weight)
+
+
+def with_loss_parameters(closure: HeadLoss, **parameters: float) -> HeadLoss:
+    """The same data in memory, with `parameters` for the class of its named loss."""
+    assert not is_streamed(closure)
+    return _changed(closure, _loss_parameters=parameters)
 
 
 def _changed(closure: HeadLoss, **changes: Any) -> HeadLoss:
@@ -256,8 +264,10 @@ def problem_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> HeadProbl
     closure.X = placement.placed(closure.X, weight.device, closure.stream)
     dtype = HeadProblem.working_dtype(weight, closure.X, len(weight))
 
-    def check(*data: Any) -> tuple[Loss, Tensor | None]:
-        return Rows(closure.loss, *data).checked(weight, dtype, ranks, whole)
+    def check(y: Tensor, weights: Any, offset: Any) -> tuple[Loss, Tensor | None]:
+        return Rows(closure.loss, y, weights, offset, rows.parameters).checked(
+            weight, dtype, ranks, whole
+        )
 
     data = rows.y, rows.weights, rows.offset
     if ranks.size > 1:
@@ -302,7 +312,8 @@ def _rows_of(closure: HeadLoss, device: torch.device) -> Rows:
         data = getattr(closure, name)
         if data is not None and not (isinstance(data, Tensor) and data.device == device):
             setattr(closure, name, checks.as_tensor(name, data, device))
-    return Rows(closure.loss, closure.y.detach(), closure.sample_weight, closure.offset)
+    y, parameters = closure.y.detach(), closure._loss_parameters
+    return Rows(closure.loss, y, closure.sample_weight, closure.offset, parameters)
 
 
 def row_counts(closure: HeadLoss) -> Tensor:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._budget.budget import Budget
+from .._head.losses.named import LOSSES
 from .._support import checks
 
 NAMES = ("aic", "bic", "ebic", "sic")
@@ -100,11 +101,4 @@ class Scale(NamedTuple):
         if self.likelihood == "pseudo":
             # Each coupling is seen by two conditionals, so the evidence for it is counted twice.
             return loss
-        loss = max(loss, self.floor)
-        if self.likelihood == "squared":
-            return math.log(loss)
-        # Gamma: `loss` is half the mean unit deviance, and the shape is at its likeliest (Minka).
-        shape = (3 - loss + math.sqrt((loss - 3) ** 2 + 24 * loss)) / (12 * loss)
-        if shape > 1e6:
-            return 1 + math.log(2 * math.pi / shape)
-        return 2 * (shape * (loss + 1 - math.log(shape)) + math.lgamma(shape))
+        return LOSSES[self.likelihood].deviance(max(loss, self.floor))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._head.head_loss import HeadLoss, problem_of, reweighted, row_weights
+from .._head.losses.named import loss_class
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.result import Result
 from .._optimizer.series import Series, Snapshot
@@ -206,9 +207,10 @@ class FoldFits:
             problem = problem_of(reweighted(self._closure, 0.0, rows), ranks, whole=False)
             return lambda: float(ranks.sum(problem.evaluate(gradient=False)))
 
-        if self._closure.loss != "cox":
+        if loss_class(self._closure.loss).sums_over_rows:
             return loss_on(test)
-        # A small fold has no risk sets of its own, so take what it adds to the training rows' loss.
+        # The held-out rows have no loss of their own (a small fold has few of Cox's risk sets), so
+        # take what they add to the loss of the training rows.
         both, training = loss_on(train + test), loss_on(train)
         share = float(test.sum() / (train + test).sum())
         return lambda: (both() - (1 - share) * training()) / share

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 from torch import Tensor, nn
 
 from .._head.data.design import design_of
-from .._head.head_loss import HeadLoss
+from .._head.head_loss import HeadLoss, with_loss_parameters
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.series import Series
 from .._support import checks, frames
@@ -33,7 +33,9 @@ _FEATURES: dict[str, Any] = {
 _CPU = torch.device("cpu")
 
 
-class Data(NamedTuple):
+class TrainingSet(NamedTuple):
+    """The validated arguments of `fit`, and the loss to fit them with."""
+
     X: Any
     y: np.ndarray
     outputs: int
@@ -43,6 +45,7 @@ class Data(NamedTuple):
     counts: np.ndarray
     likelihood: str | None = None
     classes: list[Any] | None = None
+    loss_parameters: Mapping[str, float] = {}
 
 
 class TensorScores:
@@ -98,7 +101,7 @@ class SparseModel(SelectorMixin, BaseEstimator):
             raise ValueError("sample_weight is zero in every row; give some row a positive weight.")
         return X, y, weights.numpy().reshape(-1)
 
-    def _fit(self, data: Data, sparsity: int | str, groups: Any) -> sizes.Choice:
+    def _fit(self, data: TrainingSet, sparsity: int | str, groups: Any) -> sizes.Choice:
         device, width = torch.device(self.device), data.X.shape[1]
         checks.choice("per", self.per, ("group", "row"))
         checks.flag("frequency_weights", self.frequency_weights)
@@ -113,6 +116,7 @@ class SparseModel(SelectorMixin, BaseEstimator):
         for param in head.parameters():
             nn.init.zeros_(param)
         closure = HeadLoss(head, data.X, data.y, data.loss, l2=self.l2, sample_weight=data.weights)
+        closure = with_loss_parameters(closure, **data.loss_parameters)
         optimizer = SpliceOptimizer(
             head,
             0 if isinstance(sparsity, str) else sparsity,
@@ -131,7 +135,7 @@ class SparseModel(SelectorMixin, BaseEstimator):
         return choice
 
     def _choose(
-        self, series: Series, closure: HeadLoss, data: Data, rule: str, groups: Any
+        self, series: Series, closure: HeadLoss, data: TrainingSet, rule: str, groups: Any
     ) -> sizes.Choice:
         checks.choice("sparsity", rule, (*criteria.NAMES, "cv"), ", or a count")
         ceiling = self.max_sparsity

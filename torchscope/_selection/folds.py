@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._head.head_loss import HeadLoss, problem_of, row_weights
-from .._head.losses.named import Cox, Logistic, Loss, Multinomial
+from .._head.losses.named import Loss
 from .._support import checks
 from .._support.ranks import Ranks
 
@@ -78,11 +78,9 @@ def make_folds(
 
 
 def _strata(loss: Loss, rows: int) -> np.ndarray | None:
-    """Each row's class, or its event."""
-    if not isinstance(loss, Logistic | Multinomial | Cox):
-        return None
-    targets = loss.targets[:, :rows]
-    return (targets[-1].round() if len(targets) <= 2 else targets.argmax(0)).long().cpu().numpy()
+    """Each row's class or event, if the loss has such. An empty shard's placeholder is cut off."""
+    strata = loss.strata()
+    return None if strata is None else strata[:rows].cpu().numpy()
 
 
 def _split(
@@ -223,27 +221,15 @@ def _unseen_classes(
 ) -> np.ndarray | None:
     """Marks the rows of held-out classes that the fold never trains on, whose loss would be
     arbitrarily large. None if there are none."""
-    if isinstance(loss, Logistic):
-        outcomes = torch.stack([loss.targets < 1, loss.targets > 0], 1).flatten(0, 1)
-        needed = len(loss.targets) + 1
-    elif isinstance(loss, Multinomial):
-        outcomes, needed = loss.targets > 0, 2
-    elif isinstance(loss, Cox):
-        outcomes, needed = loss.targets[1:] > 0, 1
-    else:
+    if (found := loss.outcomes()) is None:
         return None
-    outcomes = outcomes[:, : len(train)]
+    outcomes, needed = found.rows[:, : len(train)], found.needed
     seen, held = (ranks.sum((outcomes & (side > 0)).sum(1)) > 0 for side in (train, test))
     unseen = held & ~seen
     if not unseen.any() and seen.sum() >= needed:
         return None
     index = int((unseen if unseen.any() else ~seen).nonzero()[0])
-    if isinstance(loss, Cox):
-        what = "event"
-    elif loss.elementwise and len(seen) > 2:
-        what = f"row of class {index % 2} in output {index // 2}"
-    else:
-        what = f"row of class {index if classes is None else classes[index]!r}"
+    what = loss.outcome_name(index, classes)
     lack = f"{where} has no {what} to train on, since it is too rare for these folds"
     if seen.sum() < needed:
         raise ValueError(f"{lack}; use other folds, or choose the size by a criterion.")

@@ -21,15 +21,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._head.head_loss import HeadLoss, problem_of, row_weights
-from .._head.losses.named import Poisson
+from .._head.losses.base import LOSS_ULPS
 from .._optimizer.series import Series, Snapshot
 from .criteria import Noise, Scale
 
 # Counts are clearly overdispersed above this dispersion, the usual rule of thumb, if it also lies
 # this many standard errors above 1.
 _OVERDISPERSED, _STANDARD_ERRORS = 1.5, 4
-# The relative error of one evaluation of a loss, in units of its dtype's eps.
-_LOSS_ULPS = 8
 # Weights are balanced if their sum is below this share of their size: a refit's accuracy.
 _BALANCED = 1e-3
 
@@ -53,14 +51,19 @@ class HeadLikelihood:
         self.rows = float(ranks.sum(self._counts.sum()))
         self._unequal = ranks.any(not torch.allclose(self._weights * self.rows, self._counts))
         kind = likelihood or loss.likelihood
-        if likelihood is None and kind == "nll" and counts is None and ranks.any(loss.averaged()):
+        if (
+            likelihood is None
+            and kind == "nll"
+            and counts is None
+            and ranks.any(loss.has_averaged_targets())
+        ):
             kind = "quasi"
         #: None for a loss function of the user's, unless `likelihood` says.
         self.kind = kind
-        self._assumed = likelihood is None and kind == "nll" and isinstance(loss, Poisson)
+        self._assumed = likelihood is None and kind == "nll" and loss.may_be_overdispersed
         budgeted = any(param is problem.weight for param in series.budget.params)
-        self.class_axes = {problem.weight: 0} if loss.relative_outputs and budgeted else {}
-        self._least = float(ranks.sum(loss.least()))
+        self.class_axes = {problem.weight: 0} if loss.softmax and budgeted else {}
+        self._perfect_value = float(ranks.sum(loss.perfect_value()))
         null_loss, rounding = self._exact_fit(max(series.budget.layout.eps, loss.eps))
         terms = problem.outputs if loss.elementwise else 1
         self.scale = Scale(kind or "nll", self.rows, terms, null_loss, rounding)
@@ -68,10 +71,8 @@ class HeadLikelihood:
     def _exact_fit(self, eps: float) -> tuple[float, float]:
         """The loss of the null model, and what rounding leaves of an exact fit's."""
         loss, offset, total = self._problem.loss, self._problem.offset, self._ranks.sum
-        if loss.likelihood == "gamma":
-            return 1.0, _LOSS_ULPS * loss.eps * (1 + abs(self._least))
-        if loss.likelihood not in ("squared", "quasi"):
-            return 0.0, 0.0
+        if not loss.of_residuals:
+            return 0.0, loss.rounding_error(self._perfect_value)
         weights = self._weights / self._problem.outputs
         targets = loss.targets if offset is None else loss.targets - offset
         centred = targets - total((targets * self._weights).sum(1, keepdim=True))
@@ -83,7 +84,8 @@ class HeadLikelihood:
         """The part of the present `objective` that a perfect fit would remove."""
         problem = self._problem
         squares = float(problem.weight.to(problem.dtype).square().sum()) if problem.l2 else 0.0
-        return objective - problem.l2 / 2 * squares - self._least
+        excess = objective - problem.l2 / 2 * squares - self._perfect_value
+        return excess / problem.loss.dispersion if self.kind == "nll" else excess
 
     @torch.no_grad()
     def noise(self, objective: float, freedom: int) -> Noise | None:
@@ -95,7 +97,7 @@ class HeadLikelihood:
         weights, counts = self._weights.clamp_min(tiny), self._counts.clamp_min(tiny)
         predictor = problem.predictor()
         squares = problem.loss.derivatives(predictor)[1].to(weights).square().sum(0)
-        curvatures = problem.loss.information(predictor, total).to(weights).sum(0)
+        curvatures = problem.loss.information(predictor, self._ranks).to(weights).sum(0)
         curvature = total(curvatures.sum()).clamp_min(tiny)
         # A fit bends toward its heavy rows and hides their noise. For columns in general position
         # a row's leverage follows from its share of the curvature; equal rows get n / (n - k).
@@ -116,7 +118,7 @@ class HeadLikelihood:
         dispersion, error = terms * spread, (variance / float(curvature)) ** 0.5
         refuted = dispersion > max(_OVERDISPERSED, 1 + _STANDARD_ERRORS * error)
         # A change of the loss within its rounding error must not look like evidence.
-        resolution = self.scale.floor + _LOSS_ULPS * problem.loss.eps * abs(objective)
+        resolution = self.scale.floor + LOSS_ULPS * problem.loss.eps * abs(objective)
         dispersion = max(dispersion, 2 * rows * terms * resolution)
         return Noise(rows, dispersion, self._assumed and refuted)
 

@@ -13,7 +13,7 @@ from ..._support.devices import widest_dtype
 from ..._support.noise import irregular
 from ..._support.ranks import Ranks
 from ..losses.custom import LossFunction
-from ..losses.named import Loss
+from ..losses.named import Loss, loss_class
 from ..losses.rows import Rows
 from .column_sums import ColumnSums
 from .design import design_of
@@ -35,10 +35,10 @@ def require_streamable(batches: Batches, loss: str | LossFunction) -> None:
             "reads it several times; pass a DataLoader, a list, or an object whose __iter__ starts "
             "anew."
         )
-    if loss == "cox":
+    if not loss_class(loss).sums_over_rows:
         raise ValueError(
-            "loss='cox' cannot be streamed, because its risk sets span all batches; leave "
-            "stream=True out."
+            f"loss={loss!r} cannot be streamed, because its terms, such as risk sets, span all "
+            "batches; leave stream=True out."
         )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._support.checks import require_finite
 from ..._support.modes import outside_inference_mode
 from ..._support.noise import irregular
-from .named import Derivatives, Loss
+from .base import Derivatives, Loss
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
 

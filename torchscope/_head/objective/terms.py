@@ -1,9 +1,8 @@
-"""A head's loss as a function of a batch of predictors, (b, J, n)."""
+"""A head's loss as a function of a batch of predictors: (b members, J outputs, n rows)."""
 
 from __future__ import annotations
 
 import copy
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,16 +11,16 @@ from torch import Tensor
 from ..._solvers.common import positive
 from ..._support.ragged import rows_of
 from ..._support.ranks import Ranks
-from ..losses.named import Derivatives, Logistic, Loss, Multinomial, Squared
+from ..losses.named import Derivatives, Loss, Squared
 
 
 @dataclass(frozen=True)
 class Terms:
-    """This rank's terms of the loss."""
+    """This rank's part of the loss, with its offset, as a function of the products `W X'`."""
 
     loss: Loss
     ranks: Ranks
-    #: The number of rows on all ranks. Every branch is taken by this, so that all ranks take it.
+    #: The number of rows on all ranks. Decisions by size use it, so that all ranks decide alike.
     rows: int
     #: Added to the predictors, (k or 1, n or 1).
     offset: Tensor | None
@@ -32,10 +31,10 @@ class Terms:
 
     @property
     def softmax(self) -> bool:
-        return isinstance(self.loss, Multinomial)
+        return self.loss.softmax
 
     def of(self, problems: Tensor) -> Terms:
-        """For a batch whose members are points of these problems."""
+        """The terms for a batch whose member i belongs to the problem `problems[i]`."""
         if not self.split:
             return self
         loss = copy.copy(self.loss)
@@ -45,31 +44,29 @@ class Terms:
         return replace(self, loss=loss, offset=offset, split=False)
 
     def derivatives(self, products: Tensor, curved: bool = False) -> Derivatives:
-        """Losses (b,), slopes (b, J, n), and curvatures that broadcast to those."""
+        """Losses (b,), gradients (b, J, n), and if `curved` curvatures that broadcast to those."""
         predictors = products if self.offset is None else products + self.offset
         if self.loss.elementwise or self.softmax:
-            values, slopes, curvature = self.loss.derivatives(predictors, curved)
+            values, gradients, curvature = self.loss.derivatives(predictors, curved)
         else:
             each = zip(*(self.loss.derivatives(own, curved) for own in predictors), strict=True)
             stacked = [torch.stack(parts) for parts in each if parts[0] is not None]
-            values, slopes, curvature = stacked[0], stacked[1], stacked[2] if curved else None
-        return values.sum(1), slopes, curvature
+            values, gradients, curvature = stacked[0], stacked[1], stacked[2] if curved else None
+        return values.sum(1), gradients, curvature
 
     def by_output(self, products: Tensor) -> Terms:
-        """A loss for each output of `products` (k, n), which changes as this one does while the
-        other outputs hold still: exactly for named losses, and otherwise to second order."""
+        """Split into one problem for each output, around the (k, n) `products`.
+
+        Each problem's loss changes as the whole loss does when only that output moves. That is
+        exact if the loss is elementwise or knows its own split, and otherwise to second order.
+        """
         if self.loss.elementwise:
             return replace(self, split=True, constant=self.constant / len(products))
         predictors = products if self.offset is None else products + self.offset
-        if not self.softmax:
-            slopes, curvature = self.loss.curvature(predictors)
-            loss = Squared(predictors - slopes / positive(curvature), curvature)
-            return replace(self, loss=loss, split=True, constant=0.0)
-        # One class against the rest is a logistic loss, offset by the log of the others' odds.
-        top = predictors.argmax(0, keepdim=True)
-        total = predictors.logsumexp(0, keepdim=True)
-        others = total + (predictors - total).exp_().neg_().log1p_()
-        others.scatter_(0, top, predictors.scatter(0, top, -math.inf).logsumexp(0, keepdim=True))
-        offset = -others if self.offset is None else self.offset - others
-        binary = Logistic(self.loss.targets, self.loss.weights)
-        return replace(self, loss=binary, offset=offset, split=True, constant=0.0)
+        if (exact := self.loss.by_output(predictors)) is not None:
+            loss, shift = exact
+            offset = shift if self.offset is None else self.offset + shift
+            return replace(self, loss=loss, offset=offset, split=True, constant=0.0)
+        gradient, curvature = self.loss.curvature(predictors)
+        loss = Squared(predictors - gradient / positive(curvature), curvature)
+        return replace(self, loss=loss, split=True, constant=0.0)
