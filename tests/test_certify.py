@@ -131,8 +131,8 @@ def prove(case, searched=False, gap=1e-6, **layer):
 def family(request, monkeypatch):
     """A loss and a ridge, with one tree alone, since in a race the other may do all the work."""
     loss, l2, which = request.param
-    plant = proof.plant
-    monkeypatch.setattr(proof, "plant", lambda *args: [plant(*args)[which]])
+    make_trees = proof.make_trees
+    monkeypatch.setattr(proof, "make_trees", lambda *args: [make_trees(*args)[which]])
     return loss, l2
 
 

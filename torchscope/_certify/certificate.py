@@ -10,6 +10,7 @@ from torch import Tensor
 from .._head.head_loss import HeadLoss
 from .limits import MAX_BYTES, MemoryLimit, TimeLimit
 
+# For each way to stop early: its name in the status, and the remedy that only it has.
 _STOPS = {
     TimeLimit: ("the time limit", "raise max_time, "),
     MemoryLimit: (f"the memory limit of {MAX_BYTES >> 20} MiB", ""),
@@ -45,7 +46,10 @@ class Certificate:
 
 
 def status(gap: float, wanted: float, stop: type[BaseException] | None, head_loss: HeadLoss) -> str:
-    """`stop` is what ended the tree before it was complete, if anything did."""
+    """The text of `Certificate.status`, for the `gap` reached and the one `wanted`.
+
+    `stop` is the type of the exception that ended the proof early, or None if the tree is complete.
+    """
     if gap <= wanted:
         return f"proved: no support has a loss that is lower by more than {wanted:g} of this one"
     if stop is None:
@@ -56,11 +60,11 @@ def status(gap: float, wanted: float, stop: type[BaseException] | None, head_los
             f"limited by rounding: the tree is complete, but the best weights are so large beside "
             f"the residuals that a gap of {gap:.2g} remains; raise gap, {remedy}"
         )
-    cause, patience = _STOPS[stop]
+    cause, own_remedy = _STOPS[stop]
     ridge = "raise l2" if head_loss.l2 else "add a ridge (l2)"
     easier = f"lower sparsity, use fewer columns or {ridge}"
     if gap > _OUT_OF_REACH:
         remedy = f"a proof may be out of reach, so {easier}"
     else:
-        remedy = f"{patience}accept a wider gap, {easier}"
+        remedy = f"{own_remedy}accept a wider gap, {easier}"
     return f"cut short by {cause} at a gap of {100 * gap:.3g}%: {remedy}"

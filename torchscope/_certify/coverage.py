@@ -19,18 +19,23 @@ _COVERED = (
 
 
 def require_covered(optimizer: SpliceOptimizer, head_loss: Any) -> None:
+    """Raise if `certify` cannot handle this problem, naming the first obstacle."""
     series = Series(optimizer)
     if not is_declared(head_loss):
         raise TypeError(
             f"head_loss is a {type(head_loss).__name__}, whose loss certify cannot read; pass a "
             f"HeadLoss itself. {_COVERED}"
         )
-    obstacle = _in_loss(head_loss) or _in_options(optimizer) or _in_budget(series, head_loss)
+    obstacle = (
+        _obstacle_in_loss(head_loss)
+        or _obstacle_in_options(optimizer)
+        or _obstacle_in_budget(series, head_loss)
+    )
     if obstacle:
         raise ValueError(f"certify does not cover {obstacle}. {_COVERED}")
 
 
-def _in_loss(head_loss: HeadLoss) -> str | None:
+def _obstacle_in_loss(head_loss: HeadLoss) -> str | None:
     weight, loss = head_loss.head.weight, head_loss.loss
     if len(weight) != 1:
         return f"a head with {len(weight)} outputs"
@@ -45,7 +50,7 @@ def _in_loss(head_loss: HeadLoss) -> str | None:
     return None
 
 
-def _in_options(optimizer: SpliceOptimizer) -> str | None:
+def _obstacle_in_options(optimizer: SpliceOptimizer) -> str | None:
     for group in optimizer.param_groups:
         for name in ("bounds", "total", "steps_per_epoch"):
             if group.get(name) not in (None, (None, None)):
@@ -55,7 +60,7 @@ def _in_options(optimizer: SpliceOptimizer) -> str | None:
     return None
 
 
-def _in_budget(series: Series, head_loss: HeadLoss) -> str | None:
+def _obstacle_in_budget(series: Series, head_loss: HeadLoss) -> str | None:
     budget, head = series.budget, head_loss.head
     if series.ranks.size > 1:
         return "a process_group; give one process all the rows"

@@ -1,11 +1,13 @@
-"""Least squares as `|w Z - y|^2 + l2 / 2 |w|^2`, with the row weights and the bias taken into Z, y.
+"""Least squares as `|w Z - y|^2 + l2 / 2 |w|^2`, with row weights and bias folded into Z and y.
 
 Fits here use Gram-Schmidt on the columns and never their Gram matrix, which would square the
 condition number: two columns that differ by 1e-8 look equal in it, though their difference may be
-what explains y. Each vector carries its coefficients c, so that it is `c Z` at every step. Those
-give its ridge term, and its rounding error of about `EPS * |c * sizes|`, where `sizes` are the
-norms of the uncentred columns. A vector that is no longer than its error is *dependent* on the
-earlier ones, and is skipped.
+what explains y.
+
+Each orthogonalised vector is stored with its coefficients c, so that it equals `c Z` at every step.
+The coefficients give its ridge term, and its rounding error of about `EPS * |c * sizes|`, where
+`sizes` are the norms of the uncentred columns. A vector whose norm is within that error counts as
+*dependent* on the earlier ones, and is skipped.
 """
 
 from __future__ import annotations
@@ -19,12 +21,14 @@ from torch import Tensor
 
 from .._support.devices import chunk_length
 from .limits import Clock
-from .problem import EPS, Data, Fits, centre
+from .problem import EPS, DenseData, SupportFits, centre
 
-# Rounding errors in EPS: those expected, and the length up to which a vector counts as dependent.
-# Exact dependencies among dummies left up to 16, and 1/40 more for each term of an inner product.
+# Both in multiples of EPS: the expected rounding error, and the relative norm up to which a vector
+# counts as dependent. Exactly dependent dummy columns left norms of up to 16, plus 1/40 for each
+# term of an inner product.
 _ROUNDING, _DEPENDENT = 4, 64
-# The least rows in a block, and the entries that are factorised between two looks at the clock.
+# The fewest rows in a block of the QR factorisation, and the entries that are factorised between
+# two checks of the time limit.
 _BLOCK, _CHUNK = 256, 1 << 20
 
 
@@ -40,15 +44,17 @@ class Sweep(NamedTuple):
 
 
 class LeastSquares:
-    def __init__(self, data: Data, l2: float, clock: Clock) -> None:
+    """Implements `Problem`."""
+
+    def __init__(self, data: DenseData, l2: float, clock: Clock) -> None:
         self.l2, self.means, self._eps, self._clock = l2, data.means, data.eps, clock
         target = (data.targets - data.offset)[None]
         self._bias = float(centre(target, data.weights)) if data.free_bias else 0.0
-        # The weights of a squared loss carry a factor of 2.
+        # The row weights of a squared loss carry a factor of 2, which is taken out below.
         vectors = data.columns
         vectors[-1] = target[0]
         vectors *= (data.weights / 2).sqrt()
-        #: The rows of the data, and a bound on the rank of its columns.
+        #: The number of rows of the data, which bounds the rank of its columns.
         self.rows = vectors.shape[1]
         self.columns = self._compressed(vectors)
         self.target = self.columns[-1].clone()
@@ -57,9 +63,12 @@ class LeastSquares:
         self._errors = (_DEPENDENT + len(self.target) / 8) * EPS * self.norms.hypot(self.means)
 
     def _compressed(self, vectors: Tensor) -> Tensor:
-        """Tall data is replaced by its triangular factor, which has the same inner products."""
+        """Shorter vectors with the same inner products, from a QR factorisation if the data is
+        tall.
+        """
         width = len(vectors)
-        # Blocks, and then blocks of their factors: long sums of repeated values would drift.
+        # Factorise blocks of rows, then blocks of their factors, and so on. One long factorisation
+        # would accumulate more rounding error.
         block, matrix = max(_BLOCK, 2 * width), vectors.T
         while len(matrix) > 2 * width:
             factors = []
@@ -81,15 +90,16 @@ class LeastSquares:
         residual = predictor - self.target
         return 2 * residual, -(residual * (predictor + self.target)).sum(1)
 
-    def fit(self, supports: Tensor, cutoff: float, start: Tensor | None) -> Fits:
+    def fit(self, supports: Tensor, cutoff: float, start: Tensor | None) -> SupportFits:
         _, losses, weights = self.sweep(supports)
         # Rounding moves each centred column, and so the residual, by a share of its own norm.
         size = (weights * self.norms[supports]).norm(dim=1) + self.target.norm()
         bounds = (losses[:, -1].sqrt() - _ROUNDING * EPS * size).clamp_min(0).square()
         bias = weights.new_full((len(weights), 1), self._bias)
-        # Large weights that cancel lose their fit when they are stored in the head.
+        # Add the expected loss from rounding the weights to the head's dtype. It matters when large
+        # weights cancel each other.
         stored = losses[:, -1] + (self._eps * size).square() / 12
-        return Fits(stored, bounds, torch.cat([weights, bias], 1))
+        return SupportFits(stored, bounds, torch.cat([weights, bias], 1))
 
     def sweep(self, order: Tensor) -> Sweep:
         """Modified Gram-Schmidt along each row of `order`, with the target as the last vector."""
@@ -117,7 +127,8 @@ class LeastSquares:
         """Mark columns that no support needs: constants, copies, and dependent ones of `kept`."""
         marked = self.norms <= self._errors
         if not self.l2:
-            # Parallel columns have one cosine with any vector, so sorting makes them neighbours.
+            # Parallel columns have the same absolute cosine with any vector, so sorting by it makes
+            # them neighbours.
             probe = torch.arange(len(self.target), device=kept.device).double().square_().cos_()
             cosines, order = ((self.columns @ probe).abs() / (self.norms * probe.norm())).sort()
             pairs = torch.stack([order[:-1], order[1:]], 1)[cosines.diff() < math.sqrt(EPS)]

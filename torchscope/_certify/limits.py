@@ -1,4 +1,4 @@
-"""The limits on time and memory. A proof that meets one stops, and its bound stays true."""
+"""The limits on time and memory. A proof that reaches one stops with a valid lower bound."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ class Clock:
         self._deadline = time.monotonic() + seconds
 
     def check(self) -> None:
+        """Raise `TimeLimit` if the time is up."""
         if time.monotonic() >= self._deadline:
             raise TimeLimit
 
 
 def require_memory(needed: int, allowed: int = 0) -> None:
+    """Raise `MemoryLimit` if `needed` bytes exceed both `MAX_BYTES` and `allowed`."""
     if needed > max(MAX_BYTES, allowed):
         raise MemoryLimit

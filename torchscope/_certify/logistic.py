@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .limits import Clock
-from .problem import EPS, Data, Fits
+from .problem import EPS, DenseData, SupportFits
 
 # Newton steps on a support, and the times that one step may be cut to a quarter.
 _MAX_STEPS, _MAX_CUTS = 60, 20
@@ -19,8 +19,10 @@ _MAX_STEPS, _MAX_CUTS = 60, 20
 _PRECISION = 1e-12
 
 
-class Logistic:
-    def __init__(self, data: Data, l2: float, clock: Clock) -> None:
+class LogisticProblem:
+    """Implements `Problem`."""
+
+    def __init__(self, data: DenseData, l2: float, clock: Clock) -> None:
         self.columns, self.means, self.l2 = data.columns, data.means, l2
         self.columns[-1] = float(data.free_bias)
         self._data, self._clock = data, clock
@@ -31,15 +33,18 @@ class Logistic:
         return hinge.add_(logits.abs_().neg_().exp_().log1p_()) @ self._data.weights
 
     def derivatives(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        chances, weights = (predictor + self._data.offset).sigmoid_(), self._data.weights
-        curvature = torch.addcmul(chances, chances, chances, value=-1).mul_(weights)
-        return chances.sub_(self._data.targets).mul_(weights), curvature
+        probabilities, weights = (predictor + self._data.offset).sigmoid_(), self._data.weights
+        curvature = torch.addcmul(probabilities, probabilities, probabilities, value=-1).mul_(
+            weights
+        )
+        return probabilities.sub_(self._data.targets).mul_(weights), curvature
 
     def dual(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
         data = self._data
         residual = (predictor + data.offset).sigmoid_().sub_(data.targets)
         if data.free_bias:
-            # Shrink the heavier sign. That moves q toward y, so it stays a probability.
+            # The weighted residuals must sum to zero, so scale down those of the sign that has the
+            # larger sum. That moves q toward y, so it stays a probability.
             above, below = residual.relu(), residual.clamp_max(0)
             up, down = above @ data.weights, -(below @ data.weights)
             common = up.minimum(down)
@@ -48,14 +53,14 @@ class Logistic:
         tiny = torch.finfo(residual.dtype).tiny
         yes, no = (data.targets + residual).clamp_min_(tiny), (1 - data.targets - residual)
         entropy = yes.log().mul_(yes).addcmul_(no.clamp_min_(tiny), no.log()).neg_()
-        slopes = residual.mul_(data.weights)
-        return slopes, entropy @ data.weights + slopes @ data.offset
+        dual = residual.mul_(data.weights)
+        return dual, entropy @ data.weights + dual @ data.offset
 
     def redundant(self, kept: Tensor) -> Tensor:
         return ~self.columns[:-1].any(1)
 
-    def fit(self, supports: Tensor, cutoff: float, start: Tensor | None) -> Fits:
-        """Newton's method. A fit leaves the batch once it is finished or hopeless."""
+    def fit(self, supports: Tensor, cutoff: float, start: Tensor | None) -> SupportFits:
+        """Newton's method. A fit stops once its bound reaches its own loss or `cutoff`."""
         intercept = supports.new_full((len(supports), 1), len(self.columns) - 1)
         columns = self.columns[torch.cat([supports, intercept], 1)]
         ridge = torch.full_like(columns[0, :, 0], self.l2)
@@ -63,30 +68,31 @@ class Logistic:
         weights = torch.zeros_like(columns[:, :, 0]) if start is None else start
         predictor = (weights[:, None] @ columns)[:, 0]
         losses = self.value(predictor) + weights.square() @ ridge / 2
-        fits = Fits(losses.clone(), torch.zeros_like(losses), weights.clone())
+        fits = SupportFits(losses.clone(), torch.zeros_like(losses), weights.clone())
         members = torch.arange(len(supports), device=supports.device)
         for _ in range(_MAX_STEPS):
             self._clock.check()
             weights, predictor, losses = self._step(columns, ridge, weights, predictor, losses)
-            slopes, bounds = self.dual(predictor)
-            bounds -= (slopes[:, None] @ columns.mT)[:, 0, :-1].square().sum(1) / (2 * self.l2)
+            dual, bounds = self.dual(predictor)
+            bounds -= (dual[:, None] @ columns.mT)[:, 0, :-1].square().sum(1) / (2 * self.l2)
             fits.losses[members], fits.weights[members] = losses, weights
             fits.bounds[members] = bounds = bounds.fmax(fits.bounds[members])
-            going = (bounds < (losses * (1 - _PRECISION)).clamp_max(cutoff)).nonzero()[:, 0]
-            if not len(going):
+            unfinished = (bounds < (losses * (1 - _PRECISION)).clamp_max(cutoff)).nonzero()[:, 0]
+            if not len(unfinished):
                 break
             members, columns, weights, predictor, losses = (
-                part[going] for part in (members, columns, weights, predictor, losses)
+                part[unfinished] for part in (members, columns, weights, predictor, losses)
             )
         return fits
 
     def _step(
         self, columns: Tensor, ridge: Tensor, weights: Tensor, predictor: Tensor, losses: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        slopes, curvature = self.derivatives(predictor)
-        gradient = (slopes[:, None] @ columns.mT)[:, 0] + ridge * weights
+        """One Newton step with backtracking. Returns the new weights, predictor and losses."""
+        row_gradient, curvature = self.derivatives(predictor)
+        gradient = (row_gradient[:, None] @ columns.mT)[:, 0] + ridge * weights
         hessian = (columns * curvature[:, None]) @ columns.mT
-        # The floor serves an intercept that is absent or saturated.
+        # The intercept has no ridge. EPS keeps the Hessian invertible if its curvature is zero.
         hessian.diagonal(0, 1, 2).mul_(1 + 16 * EPS).add_(ridge.where(ridge > 0, EPS))
         step = torch.linalg.solve_ex(hessian, gradient).result.nan_to_num_(0.0, 0.0, 0.0)
         for _ in range(_MAX_CUTS):

@@ -3,7 +3,8 @@
 Let A be the Gram matrix of a node's free columns, b their products with y, and e the loss, all
 with the taken columns projected out. The set T has the loss `e - b_T' A_TT^-1 b_T`. That is above
 the cutoff exactly if `[[A_TT, b_T], [b_T', e - cutoff]]` is positive definite, and so if the minor
-on T of `N = A - b b' / (e - cutoff)` is. Scale N to a unit diagonal, and call it R. Then
+on T of `N = A - b b' / (e - cutoff)` is. Such a set is *cleared*: it need not be fitted.
+Scale N to a unit diagonal, and call it R. Then
 
 - the pair (i, j) is cleared if `R_ij^2 < 1`;
 - the triple (i, j, k) is cleared if, besides, `(R_jk - R_ij R_ik)^2 < (1 - R_ij^2) (1 - R_ik^2)`.
@@ -28,10 +29,11 @@ _CHUNK = 1 << 16
 _STRONG = 0.499
 
 
-def suspects(gram: Tensor, cutoff: float, room: int, clock: Clock) -> Tensor:
-    """Mark each column that is the last of a pair or triple which is not cleared.
+def uncleared_columns(gram: Tensor, cutoff: float, room: int, clock: Clock) -> Tensor:
+    """A (b, m) mask of the columns that have the highest index in some set that is not cleared.
 
-    `gram` is (b, m + 1, m + 1) with y last, and is overwritten. `room` is 2 or 3.
+    The sets are pairs if `room` is 2, and triples if it is 3. `gram` is the (b, m + 1, m + 1) Gram
+    matrix of the free columns and then y. It is overwritten.
     """
     count = gram.shape[1] - 1
     scaled = gram[:, count, :count] * (gram[:, count, count:] - cutoff).rsqrt()
@@ -44,6 +46,7 @@ def suspects(gram: Tensor, cutoff: float, room: int, clock: Clock) -> Tensor:
 
 
 def _last_of_triples(minors: Tensor, strong: Tensor, clock: Clock) -> Tensor:
+    """`uncleared_columns` for triples. `minors` is R, and `strong` marks the strong pairs j < i."""
     batch, count, _ = minors.shape
     rows = minors.view(-1, count)
     marked = torch.zeros(batch * count, dtype=torch.bool, device=minors.device)

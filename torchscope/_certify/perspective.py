@@ -1,10 +1,12 @@
 """Branching under a ridge, with the dual bound of the perspective relaxation.
 
-The bound subtracts the `room` largest worths of the free columns (see `relaxation`). A support that
-takes the free column j from outside those has at best its worth in place of the least of them, and
-a support that leaves out one of them has at best the next worth in its place. Where that lifts the
-bound to the cutoff, column j is forbidden or taken without branching (Atamturk and Gomez, 2020).
-What remains is split on the largest free weight: one child takes it, and one forbids it.
+The bound subtracts the `room` largest gains of the free columns (see `relaxation`). If a support
+takes a free column j that is not among those, the gain of j replaces the least of them, and the
+bound rises. If a support leaves out one of them, the next largest gain replaces it, and again the
+bound rises. Where that lifts the bound to the cutoff, the column is forbidden or taken without
+branching (Atamturk and Gomez, 2020).
+
+The node is then split on its largest free weight: one child takes that column, and one forbids it.
 """
 
 from __future__ import annotations
@@ -21,19 +23,21 @@ from .relaxation import Relaxation, Relaxed
 from .superset import Superset
 from .tree import FORBIDDEN, FREE, TAKEN, Incumbent, Nodes
 
-# Entries in one batch, of the weights and of a working set of typical size.
+# The entries of one batch, and the typical columns in a working set, which sizes the batches.
 _BATCH_ENTRIES, _WORKING_SET = 1 << 20, 32
 # Up to this many free columns, trying all pairs costs less than one relaxation.
 _MAX_PAIRED = 400
-# Microseconds for a batch, a node and one of those entries, on benchmarks/proofs.py.
+# Microseconds for a batch, a node and an entry, fitted to the timings of benchmarks/proofs.py.
 _BATCH_EFFORT, _NODE_EFFORT, _ENTRY_EFFORT = 4000, 150, 0.03
 
 
 class Perspective:
+    """Implements `Bound` for problems with a ridge."""
+
     def __init__(
         self, size: int, incumbent: Incumbent, clock: Clock, superset: Superset | None
     ) -> None:
-        """`superset` serves the last levels of a least-squares tree."""
+        """If `superset` is given, it handles the nodes with room for only one or two columns."""
         self._size, self._incumbent, self._superset = size, incumbent, superset
         self._relaxation = Relaxation(incumbent.problem, size, clock)
         columns = incumbent.problem.columns
@@ -48,19 +52,20 @@ class Perspective:
         return _BATCH_EFFORT + len(batch.bounds) * (_NODE_EFFORT + _ENTRY_EFFORT * self._entries)
 
     def _tightened(self, nodes: Nodes) -> Nodes:
-        """The nodes that survive their relaxations, with its bounds, weights and fixed columns."""
+        """Solve the relaxations. Returns the nodes that are not pruned, with updated fields."""
         relaxed = self._relaxation.solve(nodes, self._incumbent.cutoff)
         bounds = nodes.bounds.fmax(relaxed.bounds)
-        nodes = Nodes(self._fixed(nodes, relaxed), bounds, relaxed.weights.float())
+        nodes = Nodes(self._fixed_marks(nodes, relaxed), bounds, relaxed.weights.float())
         return nodes.at(bounds < self._incumbent.cutoff)
 
-    def _fixed(self, nodes: Nodes, relaxed: Relaxed) -> Tensor:
+    def _fixed_marks(self, nodes: Nodes, relaxed: Relaxed) -> Tensor:
+        """The nodes' marks, with the free columns taken or forbidden that the bound decides."""
         free, room = nodes.marks == FREE, self._size - nodes.counts(TAKEN)[:, None]
-        top = (relaxed.worths * free).topk(self._size + 1).values
+        top = (relaxed.gains * free).topk(self._size + 1).values
         margin = (self._incumbent.cutoff - relaxed.bounds)[:, None]
-        hopeless = free & (top.gather(1, room - 1) - relaxed.worths >= margin)
-        needed = free & (relaxed.worths - top.gather(1, room) >= margin)
-        return nodes.marks.masked_fill(hopeless, FORBIDDEN).masked_fill_(needed, TAKEN)
+        excluded = free & (top.gather(1, room - 1) - relaxed.gains >= margin)
+        required = free & (relaxed.gains - top.gather(1, room) >= margin)
+        return nodes.marks.masked_fill(excluded, FORBIDDEN).masked_fill_(required, TAKEN)
 
     def branch(self, nodes: Nodes) -> Nodes | None:
         nodes = self._tightened(nodes)
@@ -69,7 +74,7 @@ class Perspective:
         parts = [nodes.at(leaves)]
         if self._superset is None:
             last = ~leaves & (room == 1)
-            self._finish(nodes.at(last))
+            self._fit_last_column(nodes.at(last))
         else:
             last = ~leaves & ((room == 1) | ((room == 2) & (widths <= _MAX_PAIRED)))
             branched = map(self._superset.branch, self._superset.batches(nodes.at(last)))
@@ -81,13 +86,14 @@ class Perspective:
             parts.append(nodes._replace(marks=nodes.marks.scatter(1, column, mark)))
         return Nodes(*map(torch.cat, zip(*parts, strict=True)))
 
-    def _finish(self, nodes: Nodes) -> None:
-        """With room for one column, fit every support, from the fit on the taken columns."""
+    def _fit_last_column(self, nodes: Nodes) -> None:
+        """With room for one more column, fit every support, from the fit on the taken columns."""
         if not len(nodes.bounds):
             return
         node, column = (nodes.marks == FREE).nonzero().unbind(1)
         taken = nodes.marks.argsort(dim=1, stable=True)[:, : self._size - 1]
-        # The relaxation's weights cancel among the free columns, so a part of them is a bad start.
+        # The relaxation's weights would be a bad start: those of the free columns offset each
+        # other, and only one of these columns remains.
         weights = self._incumbent.problem.fit(taken, math.inf, None).weights
         starts = torch.cat([torch.zeros_like(weights[:, :1]), weights], 1)
-        self._incumbent.offer(torch.cat([column[:, None], taken[node]], 1), starts[node])
+        self._incumbent.fit_leaves(torch.cat([column[:, None], taken[node]], 1), starts[node])

@@ -1,4 +1,4 @@
-"""`certify`: search, choose a bound, grow the tree, and hand the best weights back."""
+"""`certify`: run the search, then branch and bound, and write the best weights to the model."""
 
 from __future__ import annotations
 
@@ -18,14 +18,15 @@ from .certificate import Certificate
 from .coverage import require_covered
 from .least_squares import LeastSquares
 from .limits import Clock, MemoryLimit, TimeLimit
-from .logistic import Logistic
-from .problem import EPS, data_of
-from .race import plant, race
-from .tree import Incumbent, Point, Tree
+from .logistic import LogisticProblem
+from .problem import EPS, dense_data
+from .race import make_trees, race
+from .tree import BestFit, Incumbent, Tree
 
-# A loss is known to this share of itself.
+# The relative rounding error of a computed loss.
 _RELATIVE_ERROR = 1e-11
-# Residuals this small beside the spread of y, or a few roundings of the head, are an exact fit.
+# A fit counts as exact if its residuals are below _EXACT times the standard deviation of y, or
+# below _ROUNDINGS machine epsilons of the head's dtype times that deviation.
 _EXACT, _ROUNDINGS = 1e-9, 8
 
 
@@ -60,7 +61,7 @@ def certify(
     optimizer.solve(head_loss, max_time=seconds, progress=False)
     device = head_loss.head.weight.device
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        proof = _Proof(series, problem_of(head_loss, series.ranks), head_loss.loss == "squared")
+        proof = _Proof(series, problem_of(head_loss, series.ranks), head_loss.loss)
         with progress_bar(progress, unit=" nodes", unit_scale=True) as bar:
 
             def show() -> None:
@@ -70,7 +71,7 @@ def certify(
 
             stop = proof.run(gap, clock, show)
             show()
-        loss = proof.hand_back()
+        loss = proof.write_best()
     lower_bound = min(proof.lower_bound, loss)
     reached = proof.gap_between(loss, lower_bound)
     status = report.status(reached, gap, stop, head_loss)
@@ -80,13 +81,17 @@ def certify(
 
 
 class _Proof:
-    def __init__(self, series: Series, head: HeadProblem, squared: bool) -> None:
-        self._series, self._head, self._squared = series, head, squared
+    """One call of `certify`. Its bound and its best fit stay valid if `run` is interrupted."""
+
+    def __init__(self, series: Series, head: HeadProblem, loss: str) -> None:
+        self._series, self._head, self._squared = series, head, loss == "squared"
         self._incumbent: Incumbent | None = None
         self._trees: list[Tree] = []
         self._loss = float(head.evaluate(gradient=False))
-        #: Differences of loss that the tree ignores, and those that the head cannot express.
-        self._negligible, self._rounding = _resolution(head) if squared else (0.0, 0.0)
+        #: Differences of loss too small to count: see `_squared_tolerances`.
+        self._negligible, self._rounding = (
+            _squared_tolerances(head) if self._squared else (0.0, 0.0)
+        )
 
     @property
     def nodes(self) -> int:
@@ -101,28 +106,32 @@ class _Proof:
         return self.gap_between(loss, self.lower_bound)
 
     def gap_between(self, loss: float, lower_bound: float) -> float:
+        """The relative gap, or 0 if rounding can explain the difference."""
         rounding = _RELATIVE_ERROR * loss + 2 * self._negligible + self._rounding
         return 0.0 if loss - lower_bound <= rounding else (loss - lower_bound) / loss
 
     def run(self, gap: float, clock: Clock, show: Callable[[], None]) -> type[BaseException] | None:
-        """Returns what cut the proof short, if anything did."""
+        """Branch and bound until the relative `gap` is proved, calling `show` after each batch.
+
+        Returns the type of the exception that stopped it early, or None.
+        """
         head = self._head
         try:
             with torch.inference_mode():
-                kind = LeastSquares if self._squared else Logistic
-                problem = kind(data_of(head), head.l2, clock)
+                kind = LeastSquares if self._squared else LogisticProblem
+                problem = kind(dense_data(head), head.l2, clock)
                 # A little of the gap is left for rounding the weights to the head's dtype.
                 gap = max(gap / 2, 0.99 * gap - 1e-6, _RELATIVE_ERROR / 2)
                 self._incumbent = incumbent = Incumbent(problem, self._loss, gap, self._negligible)
                 budget = self._series.budget
                 kept = budget.kept[budget.unit_of[budget.layout.span(head.weight)]]
-                self._trees = plant(incumbent, kept.nonzero()[:, 0], budget.size, clock)
+                self._trees = make_trees(incumbent, kept.nonzero()[:, 0], budget.size, clock)
                 race(self._trees, clock, show)
         except (TimeLimit, MemoryLimit, torch.OutOfMemoryError, KeyboardInterrupt) as stop:
             return type(stop)
         return None
 
-    def hand_back(self) -> float:
+    def write_best(self) -> float:
         """Leave the optimizer converged on the best weights, and return their loss."""
         loss, incumbent = self._loss, self._incumbent
         if incumbent is not None and incumbent.best is not None:
@@ -135,17 +144,21 @@ class _Proof:
         self._series.adopt(loss)
         return loss
 
-    def _write(self, best: Point, means: Tensor) -> None:
+    def _write(self, best: BestFit, means: Tensor) -> None:
         weight, bias = self._head.weight, self._head.bias
         weight.zero_()[0, best.support] = best.weights[:-1].to(weight.dtype)
         if bias is not None and bias.requires_grad:
-            # From the rounded weights, so that the bias makes up for them.
+            # Computed from the rounded weights, so that the bias compensates for their rounding.
             bias.copy_(best.weights[-1] - means @ weight[0].to(means.dtype))
         torch.clear_autocast_cache()
 
 
-def _resolution(head: HeadProblem) -> tuple[float, float]:
-    """The squared error of an exact fit, and what rounding the mean of y to the head adds."""
+def _squared_tolerances(head: HeadProblem) -> tuple[float, float]:
+    """Two small losses for least squares.
+
+    Below the first, a fit counts as exact. The second is the loss added by storing the mean of y in
+    a bias of the head's dtype.
+    """
     # Half precision counts as single, or a loss far from zero would pass for an exact fit.
     eps = min(torch.finfo(head.weight.dtype).eps, torch.finfo(torch.float32).eps)
     shares, targets = head.loss.weights[0] / 2, head.loss.targets[0]

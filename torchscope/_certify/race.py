@@ -18,11 +18,14 @@ from .superset import Superset
 from .tree import FORBIDDEN, FREE, TAKEN, Incumbent, Nodes, Tree
 
 
-def plant(incumbent: Incumbent, kept: Tensor, size: int, clock: Clock) -> list[Tree]:
-    """A tree for each bound that applies. The `kept` columns count toward `size`."""
+def make_trees(incumbent: Incumbent, kept: Tensor, size: int, clock: Clock) -> list[Tree]:
+    """A tree for each bound that applies to the incumbent's problem.
+
+    Supports have at most `size` columns, and contain those listed in `kept`.
+    """
     problem = incumbent.problem
     redundant = problem.redundant(kept)
-    # A redundant column that is kept only uses up its place.
+    # A kept column that is redundant is left out of the fits, but still counts toward the size.
     size -= int(redundant[kept].sum())
     marks = torch.full_like(redundant, FREE, dtype=torch.int8).index_fill_(0, kept, TAKEN)
     marks = marks.masked_fill_(redundant, FORBIDDEN)[None]
@@ -38,7 +41,11 @@ def plant(incumbent: Incumbent, kept: Tensor, size: int, clock: Clock) -> list[T
 
 
 def race(trees: list[Tree], clock: Clock, report: Callable[[], None]) -> None:
-    """Go on until a tree is complete, or a limit raises its exception."""
+    """Grow the trees in turn until one is complete, calling `report` after each batch.
+
+    A tree that runs out of memory drops out. Raises `MemoryLimit` if all do, and `TimeLimit` if the
+    clock runs out.
+    """
     efforts = {tree.grow(): 0.0 for tree in trees}
     while True:
         clock.check()

@@ -2,8 +2,8 @@
 
 **The bound.** For any vector a orthogonal to the intercept's row, Fenchel's inequality gives
 `f(w Z) >= -f*(a) + w g` with `g = Z a`. Each weight has `g_j w_j + l2 / 2 w_j^2 >= -e_j`, where
-`e_j = g_j^2 / (2 l2)` is its column's *worth*, and a weight of zero adds nothing. So no support of
-the node has a loss below `-f*(a)` less the worths of the taken columns and of the `room` worthiest
+`e_j = g_j^2 / (2 l2)` is its column's *gain*, and a weight of zero adds nothing. So no support of
+the node has a loss below `-f*(a)` less the gains of the taken columns and the `room` largest of the
 free ones. This holds at every a: how well the rest of this file works changes only the speed.
 
 **The best a** is the gradient of f at the minimum of the relaxation, in which the free weights pay
@@ -12,8 +12,9 @@ With the h largest weights *saturated* (z = 1), the threshold t is the sum of th
 `room - h`, and the right h makes it least. The others then pay `l2 / 2 (sum |w_j|)^2 / (room - h)`.
 
 **Newton's method.** While signs and saturation stay, that penalty is quadratic. A step minimises it
-with the quadratic model of f, on the non-zero weights and a few whose slope exceeds `l2 t`. Weights
-that would change sign are held at zero. Unlike gradient steps, this ignores the columns' units.
+with the quadratic model of f, on the non-zero weights and a few whose gradient exceeds `l2 t`.
+Weights that would change sign are held at zero. Unlike gradient steps, this does not depend on
+the scales of the columns.
 """
 
 from __future__ import annotations
@@ -34,21 +35,23 @@ _MAX_STEPS, _MAX_SOLVES, _MAX_CUTS = 30, 3, 3
 _ENTERING = 8
 # Levenberg's damping, as a share of the Hessian's diagonal: at first, and at least.
 _DAMPING, _MIN_DAMPING = 1e-3, 1e-13
-# A node that cannot be pruned is left once the duality gap is this share of its way to the cutoff.
+# Stop on a node once its duality gap is below this share of the distance from its bound to the
+# cutoff, since further steps could not prune it.
 _SLACK = 0.3
 
 
 class Relaxed(NamedTuple):
-    #: The best bound that was met, and the (b, p) worths that gave it.
+    #: The highest bound of any step, and the (b, p) gains that gave it.
     bounds: Tensor
-    worths: Tensor
-    #: (b, p + 1), where the steps ended.
+    gains: Tensor
+    #: (b, p + 1): the weights after the last step.
     weights: Tensor
 
 
-class _State(NamedTuple):
+class _Unfinished(NamedTuple):
     """The nodes that are still being solved. `free` and `taken` are (b, p + 1) masks."""
 
+    #: Their indices in the batch.
     members: Tensor
     free: Tensor
     taken: Tensor
@@ -67,32 +70,36 @@ class Relaxation:
         self._norms = problem.columns.norm(dim=1).clamp_min(torch.finfo(torch.float64).tiny)
 
     def solve(self, nodes: Nodes, cutoff: float) -> Relaxed:
+        """Raise each node's bound until it reaches `cutoff`, or clearly cannot."""
         problem, state = self._problem, self._start(nodes)
-        worths = torch.zeros_like(state.weights)
-        best = Relaxed(torch.full_like(nodes.bounds, -math.inf), worths, state.weights.clone())
+        gains = torch.zeros_like(state.weights)
+        best = Relaxed(torch.full_like(nodes.bounds, -math.inf), gains, state.weights.clone())
         for _ in range(_MAX_STEPS):
             self._clock.check()
             dual, bounds = problem.dual(state.predictor)
-            slopes = dual @ problem.columns.T
-            worths = slopes.square().div_(2 * problem.l2)
-            top = (worths * state.free).topk(self._size).values.cumsum(1)
-            bounds -= top.gather(1, state.room - 1)[:, 0] + (worths * state.taken).sum(1)
+            gradient = dual @ problem.columns.T
+            gains = gradient.square().div_(2 * problem.l2)
+            top = (gains * state.free).topk(self._size).values.cumsum(1)
+            bounds -= top.gather(1, state.room - 1)[:, 0] + (gains * state.taken).sum(1)
             members = state.members
             better = (bounds > best.bounds[members]).nonzero()[:, 0]
             best.bounds[members[better]] = bounds[better]
-            best.worths[members[better]] = worths[better]
+            best.gains[members[better]] = gains[better]
             best.weights[members] = state.weights
             known = best.bounds.maximum(nodes.bounds)[members]
-            going = (known < cutoff) & (state.value - known > _SLACK * (cutoff - known))
-            going = going.nonzero()[:, 0]
-            if not len(going):
+            unfinished = (known < cutoff) & (state.value - known > _SLACK * (cutoff - known))
+            unfinished = unfinished.nonzero()[:, 0]
+            if not len(unfinished):
                 break
-            if len(going) < len(members):
-                state, slopes = _State(*(part[going] for part in state)), slopes[going]
-            state = self._step(state, slopes)
-        return best._replace(worths=best.worths[:, :-1])
+            if len(unfinished) < len(members):
+                state, gradient = (
+                    _Unfinished(*(part[unfinished] for part in state)),
+                    gradient[unfinished],
+                )
+            state = self._step(state, gradient)
+        return best._replace(gains=best.gains[:, :-1])
 
-    def _start(self, nodes: Nodes) -> _State:
+    def _start(self, nodes: Nodes) -> _Unfinished:
         marks = torch.nn.functional.pad(nodes.marks, (0, 1), value=-1)
         free, taken = marks == FREE, marks == TAKEN
         room = self._size - taken.sum(1, keepdim=True)
@@ -101,7 +108,9 @@ class Relaxation:
         value, threshold = self._objective(weights, predictor, free, taken, room)
         members = torch.arange(len(marks), device=marks.device)
         damping = torch.full_like(threshold, _DAMPING)
-        return _State(members, free, taken, room, weights, predictor, value, threshold, damping)
+        return _Unfinished(
+            members, free, taken, room, weights, predictor, value, threshold, damping
+        )
 
     def _objective(
         self, weights: Tensor, predictor: Tensor, free: Tensor, taken: Tensor, room: Tensor
@@ -115,19 +124,20 @@ class Relaxation:
         penalty = (sizes * sizes.maximum(threshold)).addcmul_(weights * taken, weights).sum(1)
         return self._problem.value(predictor) + self._problem.l2 / 2 * penalty, threshold
 
-    def _step(self, state: _State, slopes: Tensor) -> _State:
+    def _step(self, state: _Unfinished, gradient: Tensor) -> _Unfinished:
+        """One damped Newton step with backtracking. `gradient` is g, of shape (b, p + 1)."""
         problem = self._problem
-        held = (state.weights != 0) | state.taken
-        held[:, -1] = True
-        excess = (slopes.abs() - problem.l2 * state.threshold).div_(self._norms).mul_(state.free)
-        count = int(held.sum(1).max())
-        count = min(count + max(_ENTERING, count // 4), held.shape[1])
-        excess, working = excess.masked_fill_(held, math.inf).topk(count, sorted=False)
+        active = (state.weights != 0) | state.taken
+        active[:, -1] = True
+        excess = (gradient.abs() - problem.l2 * state.threshold).div_(self._norms).mul_(state.free)
+        count = int(active.sum(1).max())
+        count = min(count + max(_ENTERING, count // 4), active.shape[1])
+        excess, working = excess.masked_fill_(active, math.inf).topk(count, sorted=False)
         weights, free, taken = (
             part.gather(1, working) for part in (state.weights, state.free, state.taken)
         )
         columns = problem.columns.index_select(0, working.flatten()).view(*working.shape, -1)
-        step = self._target(state, columns, weights, free, taken, excess > 0) - weights
+        step = self._model_minimum(state, columns, weights, free, taken, excess > 0) - weights
         change = (step[:, None] @ columns)[:, 0]
         length = torch.ones_like(state.damping)
         for cuts in range(_MAX_CUTS + 2):
@@ -147,9 +157,9 @@ class Relaxation:
             damping=damping,
         )
 
-    def _target(
+    def _model_minimum(
         self,
-        state: _State,
+        state: _Unfinished,
         columns: Tensor,
         weights: Tensor,
         free: Tensor,
@@ -158,8 +168,8 @@ class Relaxation:
     ) -> Tensor:
         """The minimum of the model on the working set, with only `moving` weights not zero."""
         l2 = self._problem.l2
-        slopes, curvature = self._problem.derivatives(state.predictor)
-        gradient = (slopes[:, None] @ columns.mT)[:, 0]
+        row_gradient, curvature = self._problem.derivatives(state.predictor)
+        gradient = (row_gradient[:, None] @ columns.mT)[:, 0]
         if curvature.numel() == 1:
             hessian = (columns @ columns.mT).mul_(curvature)
         else:
@@ -174,11 +184,12 @@ class Relaxation:
         signs = torch.where(weights == 0, -gradient, weights).sign_() * (free & ~saturated)
         diagonal.add_((saturated | taken).double(), alpha=l2)
         hessian.addcmul_((signs * l2 / left)[:, :, None], signs[:, None])
-        # So stiff a spring holds a weight at zero.
-        springs = diagonal / EPS**2 + 1
+        # So large a penalty on the diagonal holds a weight at zero, and keeps the batch
+        # rectangular.
+        penalty = diagonal / EPS**2 + 1
         for _ in range(_MAX_SOLVES):
             system = hessian.clone()
-            system.diagonal(0, 1, 2).addcmul_(springs, ~moving)
+            system.diagonal(0, 1, 2).addcmul_(penalty, ~moving)
             factor = torch.linalg.cholesky_ex(system).L
             target = torch.cholesky_solve(right[:, :, None], factor)[:, :, 0]
             crossing = moving & (target * signs < 0)

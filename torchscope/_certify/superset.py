@@ -3,7 +3,7 @@
 **Branching.** A node's free columns are put in order, the least important first. Child i takes
 column i and forbids those after it, so its superset is a prefix. With the taken columns projected
 out, let `L L'` be the free columns' Gram matrix, b their products with y, e the loss, and
-`u = L^-1 b`. The prefix up to i has the loss `e - u_0^2 - ... - u_i^2`: one factor prices them all.
+`u = L^-1 b`. The prefix up to i has the loss `e - u_0^2 - ... - u_i^2`: one factor gives them all.
 
 **What must be dropped.** Let w be the fit on all free columns and H the inverse of their Gram
 matrix. Dropping the set D adds `w_D' H_DD^-1 w_D` to the loss, and all but `room` must go. This is
@@ -39,31 +39,35 @@ from .tree import FORBIDDEN, FREE, TAKEN, Incumbent, Nodes
 _BATCH_ENTRIES = 1 << 18
 # Up to this many columns, their whole Gram matrix is kept.
 _MAX_STORED = 2048
-# The share of the dropping costs that is trusted. They come from an inverse, whose relative error
-# is far below the rest wherever they are used.
+# The dropping costs come from an inverse, so only this share of them enters a bound. Wherever they
+# are used, their relative error is far below the remaining 0.1%.
 _TRUSTED = 0.999
-# Microseconds for a batch, a Gram entry and a step of a factorisation, on benchmarks/proofs.py.
+# Microseconds for a batch, a Gram entry and a step of a factorisation, fitted to the timings of
+# benchmarks/proofs.py.
 _BATCH_EFFORT, _ENTRY_EFFORT, _FACTOR_EFFORT = 1000, 0.05, 5e-5
 
 
 class Superset:
+    """Implements `Bound` for least squares."""
+
     round_size = 2048
 
     def __init__(
         self, problem: LeastSquares, size: int, incumbent: Incumbent, clock: Clock
     ) -> None:
         self._problem, self._size, self._incumbent, self._clock = problem, size, incumbent, clock
-        #: Vector p is the zero that pads a batch, and vector p + 1 is y.
+        #: The index p, of the zero vector that pads a batch. Index p + 1 stands for y.
         self._pad = pad = len(problem.columns) - 1
-        self._unit = float(problem.target.square().sum()) or 1.0
+        self._target_square = float(problem.target.square().sum()) or 1.0
         self._scales = (problem.norms.square() + problem.l2 / 2).rsqrt().nan_to_num_(posinf=0.0)
         # Errors of a sum grow with the root of its length (Higham and Mary, 2019).
         self._shift = (size + 1) * (math.sqrt(len(problem.target)) + math.sqrt(pad) + 4) * EPS
 
     def _vectors(self, index: Tensor) -> Tensor:
+        """The columns or y at `index`, scaled to norm 1 with the ridge included."""
         columns = index.clamp_max(self._pad)
         vectors = self._problem.columns[columns].mul_(self._scales[columns, None])
-        vectors[index > self._pad] = self._problem.target / math.sqrt(self._unit)
+        vectors[index > self._pad] = self._problem.target / math.sqrt(self._target_square)
         return vectors
 
     @functools.cached_property
@@ -72,7 +76,7 @@ class Superset:
         return vectors @ vectors.T
 
     def _products(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Blocks of the Gram matrix, but for the ridge and the shift on its diagonal."""
+        """For (b, r) and (b, c) indices, the (b, r, c) inner products of the scaled vectors."""
         if self._pad > _MAX_STORED:
             vectors = self._vectors(rows)
             return vectors @ (vectors if columns is rows else self._vectors(columns)).mT
@@ -82,12 +86,16 @@ class Superset:
         return whole.gather(2, columns[:, None].expand(-1, rows.shape[1], -1))
 
     def _gram(self, columns: Tensor) -> Tensor:
+        """The Gram matrix of each row of indices, with the ridge and the shift on its diagonal."""
         gram = self._products(columns, columns)
         gram.diagonal(0, 1, 2).fill_(1 - self._shift)
         return gram
 
     def batches(self, nodes: Nodes) -> Iterator[Nodes]:
-        """Nodes of one depth and similar widths, the deepest first."""
+        """Batches of nodes with equally many taken columns and about as many free ones.
+
+        The nodes with the most taken columns come first.
+        """
         keys = nodes.counts(TAKEN) * (self._pad + 1) + nodes.counts(FREE)
         keys, order = keys.sort(descending=True, stable=True)
         keys, first = keys.cpu(), 0
@@ -111,31 +119,36 @@ class Superset:
         depth, width = int((nodes.marks[0] == TAKEN).sum()), int(widths.max())
         room, places = self._size - depth, torch.arange(width, device=order.device)
         require_memory(8 * width**2 if room > 1 else 0)
-        # Padding stands first, here and in every later order.
+        # Nodes with fewer free columns are padded at the front, here and in every later ordering.
         places = places - (width - widths)[:, None]
         taken = order[:, :depth]
         free = order.gather(1, depth + places.clamp_min(0)).masked_fill_(places < 0, self._pad)
         vectors = torch.cat([free, torch.full_like(free[:, :1], self._pad + 1)], 1)
         factor, failures = torch.linalg.cholesky_ex(self._gram(taken))
         parts = _solve(factor, self._products(taken, vectors))
-        # A NaN bounds and clears nothing.
+        # Where the factorisation failed, NaN makes every test below fail, so nothing is pruned.
         parts.masked_fill_(failures[:, None, None] > 0, math.nan)
         if room == 1:
-            self._finish(taken, free, parts)
+            self._fit_last_column(taken, free, parts)
             return None
         gram = self._gram(vectors).baddbmm_(parts.mT, parts, alpha=-1)
         cutoff = self._incumbent.cutoff
         if room <= 3:
-            bounds, unsure = nodes.bounds[:, None].expand_as(free), failures > 0
-            live = minors.suspects(gram, cutoff / self._unit, room, self._clock)
+            bounds, needs_sweep = nodes.bounds[:, None].expand_as(free), failures > 0
+            may_improve = minors.uncleared_columns(
+                gram, cutoff / self._target_square, room, self._clock
+            )
         else:
-            free, bounds, unsure = self._price(gram, free, nodes.bounds, room)
-            live = torch.ones_like(free, dtype=torch.bool)
-        if unsure.any():
+            free, bounds, needs_sweep = self._order_and_bound(gram, free, nodes.bounds, room)
+            may_improve = torch.ones_like(free, dtype=torch.bool)
+        if needs_sweep.any():
             bounds = bounds.clone()
-            bounds[unsure] = bounds[unsure].fmax(self._swept(taken[unsure], free[unsure]))
-        # The first `room` columns make one leaf, which contains the supports of earlier children.
-        node, place = (live & (bounds < cutoff) & (places >= room - 1)).nonzero().unbind(1)
+            bounds[needs_sweep] = bounds[needs_sweep].fmax(
+                self._bounds_by_sweep(taken[needs_sweep], free[needs_sweep])
+            )
+        # The child that takes free column number `room - 1` is a leaf that contains the supports of
+        # all earlier children, so those are skipped.
+        node, place = (may_improve & (bounds < cutoff) & (places >= room - 1)).nonzero().unbind(1)
         if not len(node):
             return None
         ranks = free.new_full((len(free), self._pad + 1), -1, dtype=torch.int16)
@@ -145,29 +158,39 @@ class Superset:
         marks.masked_fill_(ranks == chosen, TAKEN)
         return Nodes(marks, bounds[node, place], nodes.starts[node])
 
-    def _finish(self, taken: Tensor, free: Tensor, parts: Tensor) -> None:
-        """With room for one column, fit the supports that may beat the cutoff, the best first."""
+    def _fit_last_column(self, taken: Tensor, free: Tensor, parts: Tensor) -> None:
+        """With room for one more column, fit the supports that may beat the cutoff.
+
+        `parts` holds the coordinates of the free columns and y in an orthonormal basis of the taken
+        columns. The best support is fitted first, since it may lower the cutoff for the others.
+        """
         target = torch.full_like(free[:, :1], self._pad + 1)
         products = (self._products(target, free) - parts[:, :, -1:].mT @ parts[:, :, :-1])[:, 0]
         lengths = 1 - self._shift - parts.square().sum(1)
         losses = lengths[:, -1:] - products.square() / lengths[:, :-1].clamp_min(0)
-        losses = losses.nan_to_num_(-1.0).masked_fill_(free == self._pad, math.inf) * self._unit
-        for turn in (losses == losses.min(), losses > losses.min()):
-            node, place = (turn & (losses < self._incumbent.cutoff)).nonzero().unbind(1)
-            self._incumbent.offer(torch.cat([taken[node], free[node, place, None]], 1))
+        losses = (
+            losses.nan_to_num_(-1.0).masked_fill_(free == self._pad, math.inf) * self._target_square
+        )
+        for stage in (losses == losses.min(), losses > losses.min()):
+            node, place = (stage & (losses < self._incumbent.cutoff)).nonzero().unbind(1)
+            self._incumbent.fit_leaves(torch.cat([taken[node], free[node, place, None]], 1))
 
-    def _price(
+    def _order_and_bound(
         self, gram: Tensor, free: Tensor, bounds: Tensor, room: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The free columns in order, their children's bounds, and the nodes that need a sweep."""
+        """Order the free columns by rising importance, and bound the child that takes each.
+
+        Returns the reordered `free`, the (b, width) bounds, and a mask of the nodes whose
+        factorisation failed and whose bounds `_bounds_by_sweep` may improve.
+        """
         problem, width = self._problem, free.shape[1]
         # Importance is what a column gains if it is taken next, plus what dropping it costs.
         importance = gram[:, -1, :-1].square() / gram.diagonal(0, 1, 2)[:, :-1]
-        # More columns than rows fit anything, unless there is a ridge.
+        # Without a ridge, a prefix with more columns than rows fits y exactly and bounds nothing.
         limit = width if problem.l2 else min(width, problem.rows)
         if limit == width:
-            costs, least = self._dropping(gram, room)
-            importance, bounds = importance + costs, bounds.fmax(least * self._unit)
+            costs, least = self._dropping_costs(gram, room)
+            importance, bounds = importance + costs, bounds.fmax(least * self._target_square)
         importance = importance.nan_to_num_(0.0).clamp_min_(0).masked_fill_(free == self._pad, -1)
         order = importance.argsort(dim=1, stable=True)
         free = free.gather(1, order)
@@ -176,27 +199,30 @@ class Superset:
             rows.gather(2, order[:, None, :limit].expand(-1, limit, -1))
         )
         gains = _solve(factor, rows[:, :, -1:])[:, :, 0].square_().cumsum(1)
-        # What a failed factorisation has left is used only as far as its rows add up.
+        # A failed factorisation is used only up to its first row that does not reproduce the
+        # diagonal of the Gram matrix. `valid` counts the rows before that one.
         errors = factor.square_().sum(2) - rows.gather(2, order[:, :limit, None])[:, :, 0]
-        sound = (errors.abs_() < math.sqrt(EPS)).cumprod(1).sum(1)
-        sound = sound.minimum(torch.where(failures > 0, failures - 1, limit))[:, None]
+        valid = (errors.abs_() < math.sqrt(EPS)).cumprod(1).sum(1)
+        valid = valid.minimum(torch.where(failures > 0, failures - 1, limit))[:, None]
         losses = gram.new_zeros(len(free), width + 1)
         losses[:, 0], losses[:, 1 : limit + 1] = gram[:, -1, -1], gram[:, -1, -1:] - gains
-        losses = losses.mul_(self._unit).masked_fill_(
-            torch.arange(width + 1, device=free.device) > sound, 0.0
+        losses = losses.mul_(self._target_square).masked_fill_(
+            torch.arange(width + 1, device=free.device) > valid, 0.0
         )
-        # A sweep may prune only if the last sound prefix did. Else it may give a first bound.
-        hopeful = ~(losses.gather(1, sound)[:, 0] < self._incumbent.cutoff)
-        hopeful |= (bounds <= 0) & (self._size - room + width < problem.rows)
-        unsure = (failures > 0) & hopeful
-        return free, losses[:, 1:].fmax(bounds[:, None]), unsure
+        # Losses fall along the prefixes, so a sweep can prune more only if the last valid prefix
+        # was pruned. It is also worth running if it can give a node its first positive bound.
+        worth_sweeping = ~(losses.gather(1, valid)[:, 0] < self._incumbent.cutoff)
+        worth_sweeping |= (bounds <= 0) & (self._size - room + width < problem.rows)
+        needs_sweep = (failures > 0) & worth_sweeping
+        return free, losses[:, 1:].fmax(bounds[:, None]), needs_sweep
 
-    def _dropping(self, gram: Tensor, room: int) -> tuple[Tensor, Tensor]:
+    def _dropping_costs(self, gram: Tensor, room: int) -> tuple[Tensor, Tensor]:
         """What dropping each free column costs, and a bound for the node (0 if there is none)."""
         block = gram[:, :-1, :-1]
         factor, failures = torch.linalg.cholesky_ex(block)
         if (failed := failures > 0).any():
-            # Dependent columns give no bound here, but under a slight ridge they give an order.
+            # Dependent columns give no bound here. A small ridge still gives costs to order them
+            # by.
             identity = torch.eye(block.shape[1], dtype=gram.dtype, device=gram.device)
             factor[failed] = torch.linalg.cholesky_ex(block[failed] + math.sqrt(EPS) * identity).L
         inverse = inverted(factor)
@@ -212,17 +238,18 @@ class Superset:
         least = gram[:, -1, -1] - rotated.square_().sum((1, 2)) + _TRUSTED * added
         return costs, least.masked_fill_(unknown, 0.0)
 
-    def _swept(self, taken: Tensor, free: Tensor) -> Tensor:
-        """The children's bounds, from the columns themselves."""
+    def _bounds_by_sweep(self, taken: Tensor, free: Tensor) -> Tensor:
+        """The children's bounds by Gram-Schmidt, which is accurate on nearly dependent columns."""
         depth, count = taken.shape[1], taken.shape[1] + free.shape[1]
         entries = count * (count + len(self._problem.target))
         require_memory(8 * entries)
         bounds = []
         for order in torch.cat([taken, free], 1).split(chunk_length(free, entries, _BATCH_ENTRIES)):
             independent, losses, _ = self._problem.sweep(order)
-            # A support with a dependent column is no better without it, and lies in another node.
-            wasteful = ~independent[:, :depth].all(1, keepdim=True)
-            bounds.append(losses[:, depth + 1 :].masked_fill(wasteful, math.inf))
+            # If a taken column is dependent, each support has the same loss without it. Those
+            # smaller supports lie in other nodes, so this node is pruned.
+            dependent = ~independent[:, :depth].all(1, keepdim=True)
+            bounds.append(losses[:, depth + 1 :].masked_fill(dependent, math.inf))
         return torch.cat(bounds)
 
 

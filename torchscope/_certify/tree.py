@@ -6,7 +6,7 @@ losses. A *leaf* has room for no free column or for all, so one fit settles it. 
 the best fit so far. A node whose bound reaches the *cutoff*, just below that fit's loss, is pruned.
 
 So every support lies in an open node, or in a fitted leaf, or has a loss of at least the cutoff.
-The open nodes are replaced in one assignment, which keeps that true wherever an exception lands.
+The open nodes are replaced in one assignment, so that stays true if an exception interrupts.
 """
 
 from __future__ import annotations
@@ -24,15 +24,18 @@ from .problem import Problem
 
 # In this order, so that a stable sort of a node's marks lists its taken and then its free columns.
 TAKEN, FREE, FORBIDDEN = 0, 1, 2
-# A round copies the open nodes, so it expands at least one in this many of them.
+# Each round copies all open nodes. To make that worthwhile, it expands at least one in this many.
 _ROUND_SHARE = 8
 # Gathered entries in one batch of leaves.
 _LEAF_ENTRIES = 1 << 18
 
 
 class Nodes(NamedTuple):
+    """A batch of b nodes."""
+
     #: (b, p) int8: TAKEN, FREE or FORBIDDEN.
     marks: Tensor
+    #: (b,): no support of the node has a lower loss.
     bounds: Tensor
     #: (b, p + 1) float32 weights to start from, or (b, 0) if the bound needs none.
     starts: Tensor
@@ -41,27 +44,37 @@ class Nodes(NamedTuple):
         return Nodes(*(part[index] for part in self))
 
     def counts(self, mark: int) -> Tensor:
+        """How many columns of each node have this mark."""
         return (self.marks == mark).sum(1)
 
 
 class Bound(Protocol):
-    #: The least number of nodes in a round, if there are so many.
+    """A way to compute lower bounds and to branch."""
+
+    #: A round expands at least this many nodes, if so many are open.
     round_size: int
 
     def batches(self, nodes: Nodes) -> Iterator[Nodes]:
         """Split nodes into batches that `branch` accepts."""
 
     def effort(self, batch: Nodes) -> float:
-        """Roughly the microseconds of a CPU. A formula and not a clock, so that proofs repeat."""
+        """An estimate of the CPU microseconds that `branch` takes on `batch`.
+
+        It comes from a formula and not from a clock, so that proofs are reproducible.
+        """
 
     def branch(self, nodes: Nodes) -> Nodes | None:
-        """Children that hold every support of `nodes` which may beat the cutoff."""
+        """The children of `nodes`, or None if there are none.
+
+        Every support of `nodes` that may have a loss below the cutoff lies in a child, or has been
+        passed to the incumbent.
+        """
 
 
-class Point(NamedTuple):
+class BestFit(NamedTuple):
     loss: float
     support: Tensor
-    #: As in `Fits`.
+    #: The weights on `support`, then the bias for the centred columns.
     weights: Tensor
 
 
@@ -69,12 +82,17 @@ class Incumbent:
     """Fits leaves, and remembers the best."""
 
     def __init__(self, problem: Problem, loss: float, gap: float, negligible: float) -> None:
+        """`loss` is that of the best fit known so far.
+
+        The cutoff lies below the best loss by the share `gap` of it, or by `negligible` if that is
+        more.
+        """
         self.problem, self._loss = problem, loss
         self._gap, self._negligible = gap, negligible
-        #: None until a leaf beats the loss that it began with.
-        self.best: Point | None = None
+        #: None until some leaf has a lower loss than the initial one.
+        self.best: BestFit | None = None
         #: The least bound of a fitted leaf. Only rounding can put it below the cutoff.
-        self.floor = math.inf
+        self.least_leaf_bound = math.inf
 
     @property
     def loss(self) -> float:
@@ -84,7 +102,8 @@ class Incumbent:
     def cutoff(self) -> float:
         return self.loss - max(self._gap * self.loss, self._negligible)
 
-    def offer(self, supports: Tensor, starts: Tensor | None = None) -> None:
+    def fit_leaves(self, supports: Tensor, starts: Tensor | None = None) -> None:
+        """Fit the (b, t) `supports`, from the weights `starts` if given, and keep the best fit."""
         count = supports.shape[1] + 1
         step = chunk_length(
             supports, count * (count + self.problem.columns.shape[1]), _LEAF_ENTRIES
@@ -94,45 +113,48 @@ class Incumbent:
             start = None if starts is None else starts[part]
             fits = self.problem.fit(supports[part], self.loss, start)
             losses = fits.losses.nan_to_num(math.inf)
-            loss, floor = torch.stack([losses.min(), fits.bounds.nan_to_num(0).min()]).tolist()
+            loss, bound = torch.stack([losses.min(), fits.bounds.nan_to_num(0).min()]).tolist()
             if loss < self.loss:
                 winner = int(losses.argmin())
-                self.best = Point(loss, supports[first + winner], fits.weights[winner])
-            self.floor = min(self.floor, floor)
+                self.best = BestFit(loss, supports[first + winner], fits.weights[winner])
+            self.least_leaf_bound = min(self.least_leaf_bound, bound)
 
 
 class Tree:
     def __init__(self, root: Nodes, bound: Bound, size: int, incumbent: Incumbent) -> None:
+        """`size` is the most columns that a support may have."""
         self._open, self._bound, self._size, self._incumbent = root, bound, size, incumbent
         self.nodes = 0
 
     @property
     def lower_bound(self) -> float:
         least = float(self._open.bounds.min()) if len(self._open.bounds) else math.inf
-        return max(0.0, min(least, self._incumbent.floor, self._incumbent.cutoff))
+        return max(0.0, min(least, self._incumbent.least_leaf_bound, self._incumbent.cutoff))
 
     def grow(self) -> Iterator[float]:
-        """Go on until no node is open. Before each batch, yield the effort that it will take."""
+        """Expand nodes until none is open. Yields the estimated effort before each batch."""
         bound = self._bound
         while True:
             nodes = self._open
-            # New nodes stand first, so ties go to the deepest, which lead to leaves.
+            # New nodes come first in the list, so the stable sort breaks ties in favour of the
+            # deepest nodes, which reach leaves sooner.
             bounds, order = nodes.bounds.sort(stable=True)
             order = order[bounds < self._incumbent.cutoff]
             if not len(order):
                 return
             count = max(bound.round_size, len(order) // _ROUND_SHARE)
-            parts, held = [], sum(part.nbytes for part in nodes)
+            parts, used = [], sum(part.nbytes for part in nodes)
             for batch in bound.batches(self._without_leaves(nodes.at(order[:count]))):
                 yield bound.effort(batch)
                 if (children := bound.branch(batch)) is not None:
                     parts.append(children)
-                    require_memory(held := held + sum(part.nbytes for part in children))
+                    require_memory(used := used + sum(part.nbytes for part in children))
                 self.nodes += len(batch.bounds)
             parts.append(nodes.at(order[count:]))
             self._open = Nodes(*map(torch.cat, zip(*parts, strict=True)))
 
     def _without_leaves(self, nodes: Nodes) -> Nodes:
+        """Fit the leaves among `nodes`, and return the other nodes."""
         taken = nodes.counts(TAKEN)
         sizes = torch.where(taken == self._size, taken, taken + nodes.counts(FREE))
         leaves = sizes <= self._size
@@ -140,6 +162,6 @@ class Tree:
             return nodes
         for size in sizes[leaves].unique().tolist():
             supports = nodes.marks[sizes == size].argsort(dim=1, stable=True)[:, :size]
-            self._incumbent.offer(supports)
+            self._incumbent.fit_leaves(supports)
             self.nodes += len(supports)
         return nodes.at(~leaves)
