@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,69 +14,68 @@ from ..data.design import Design
 
 # Entries of gathered columns that are multiplied at a time, so that they stay in the cache.
 _CHUNK = 1 << 19
-# Fewer rows than this at a time would starve a matrix product.
+# A matrix product over fewer rows at a time is inefficient.
 _LEAST_ROWS = 1024
 
 
 class Columns(NamedTuple):
-    #: Sorted column numbers. X's width is the constant 1; one more, always last, the constant 0.
+    #: Sorted column numbers. For an X of p columns, number p is a column of ones for the bias.
+    #: Number p + 1 is a column of zeros for padding, and is always present.
     numbers: Tensor
-    #: The columns as rows, and what was subtracted from each.
+    #: (columns, n): one column of X in each row, less its mean if the store centres.
     block: Tensor
+    #: What was subtracted from each column.
     means: Tensor
 
 
 class ColumnStore:
-    """Gathers columns, and keeps the last ones because a strided read of X is slow."""
+    """Gathers columns of X. Reading them is slow, so recent ones are kept and copied instead."""
 
     def __init__(self, design: Design, weights: Tensor, ranks: Ranks, centred: bool) -> None:
-        """`weights` (n,) sum to 1 over the ranks, and set the dtype."""
+        """`weights` (n,) sum to 1 over the ranks. Gathered columns get their dtype."""
         self._design, self._weights, self._ranks, self.centred = design, weights, ranks, centred
+        #: The latest working set, and candidates for the next one.
         self._last: Columns | None = None
-        #: One counted row, if this is the first rank that has any.
+        self._prefetched: Columns | None = None
+        #: A row of positive weight. It is None on all ranks but the first that has such a row.
         self._pivot_row = weights.argmax()[None] if len(weights) else None
         if ranks.size > 1:
             counted = ranks.gather(int(weights.any()))
             self._pivot_row = self._pivot_row if counted.index(1) == ranks.rank else None
 
     def gather(self, numbers: Tensor, keep: bool = True) -> Columns:
-        """For distinct, sorted column numbers."""
-        last = self._last
+        """The columns with these distinct, sorted numbers, and the column of zeros.
+
+        With `keep` they replace the kept working set, unless they are all part of it.
+        """
         numbers = torch.nn.functional.pad(numbers, (0, 1), value=self._design.width + 1)
-        if last is None:
-            columns = self._read(numbers)
-        else:
-            places = torch.searchsorted(last.numbers, numbers)
-            missing = (last.numbers[places] != numbers).nonzero()[:, 0]
-            keep = keep and len(missing) > 0
-            if len(missing) > len(numbers) * 3 // 4:
-                self._last = last = None if keep else last
-                columns = self._read(numbers)
-            elif len(numbers) == len(last.numbers) and not len(missing):
-                columns = last
-            else:
-                columns = Columns(numbers, last.block.index_select(0, places), last.means[places])
-                if len(missing):
-                    _, block, means = self._read(numbers[missing])
-                    columns.block.index_copy_(0, missing, block)
-                    columns.means.index_copy_(0, missing, means)
-        if keep:
-            self._last = columns
+        columns, missing = _reusing(self._last, numbers, self._fetch)
+        if keep and missing:
+            self._last, self._prefetched = columns, None
         return columns
 
+    def prefetch(self, numbers: Tensor) -> Columns:
+        """As `gather`, for columns that the next working set is likely to include."""
+        self._prefetched = self.gather(numbers, keep=False)
+        return self._prefetched
+
+    def _fetch(self, numbers: Tensor) -> Columns:
+        return _reusing(self._prefetched, numbers, self._read)[0]
+
     def pivot_of(self, design: Design) -> Tensor:
-        """A point near the data, the same on all ranks."""
+        """One row of `design` that has a positive weight, the same on all ranks."""
         if self._pivot_row is None:
             return self._ranks.sum(self._weights.new_zeros(design.width, dtype=design.dtype))
         return self._ranks.sum(design.pivot(int(self._pivot_row)))
 
     def _pivot(self, block: Tensor) -> Tensor:
-        """Each column's value in one counted row, the same on all ranks."""
+        """The values of gathered columns in that row."""
         if self._pivot_row is None:
             return self._ranks.sum(block.new_zeros(len(block)))
         return self._ranks.sum(block.index_select(1, self._pivot_row)[:, 0])
 
     def _read(self, numbers: Tensor) -> Columns:
+        """These columns from X itself."""
         width = self._design.width
         block = self._design.columns(numbers.clamp_max(width - 1), self._weights.dtype)
         means = block.new_zeros(len(block))
@@ -85,17 +85,43 @@ class ColumnStore:
             rest = self._ranks.sum(block.sub_(pivot[:, None]) @ self._weights)
             block.sub_(rest[:, None])
             means = pivot.add_(rest).masked_fill_(numbers >= width, 0.0)
+        # The constant columns, if they were asked for, are among the last two.
         ends = numbers[-2:, None]
         block[-2:] = block[-2:].where(ends < width, ends == width)
         return Columns(numbers, block, means)
 
 
+def _reusing(
+    known: Columns | None, numbers: Tensor, read: Callable[[Tensor], Columns]
+) -> tuple[Columns, int]:
+    """The columns `numbers`, copied from `known` or else `read`, and how many `known` lacks."""
+    if known is None:
+        return read(numbers), len(numbers)
+    places = torch.searchsorted(known.numbers, numbers)
+    missing = (known.numbers[places] != numbers).nonzero()[:, 0]
+    if len(missing) > len(numbers) * 3 // 4:
+        # Merging the two parts would cost more than it saves.
+        return read(numbers), len(missing)
+    if len(numbers) == len(known.numbers) and not len(missing):
+        return known, 0
+    columns = Columns(numbers, known.block.index_select(0, places), known.means[places])
+    if len(missing):
+        _, block, means = read(numbers[missing])
+        columns.block.index_copy_(0, missing, block)
+        columns.means.index_copy_(0, missing, means)
+    return columns, len(missing)
+
+
 def take(block: Tensor, slots: Tensor) -> Tensor:
+    """A copy of `block[slots]`. This is faster than indexing."""
     return block.index_select(0, slots.reshape(-1)).view(*slots.shape, block.shape[1])
 
 
 def products(block: Tensor, vectors: Tensor, slots: Tensor | None, squared: bool = False) -> Tensor:
-    """(N, m): each of `vectors` (N, n) times its own `slots` (N, m) of the block, or all of it."""
+    """The (N, m) dot products of `vectors` (N, n) with columns, or with their squares.
+
+    Vector i is multiplied by the columns `block[slots[i]]`, or by all of `block` without `slots`.
+    """
     if slots is None and not squared:
         return vectors @ block.T
     if slots is None:
@@ -109,8 +135,11 @@ def products(block: Tensor, vectors: Tensor, slots: Tensor | None, squared: bool
 
 
 def gram_rows(block: Tensor, weights: Tensor, left: Tensor, right: Tensor | None) -> Tensor:
-    """(N, q, m): the products of the slots `left` (N, q) with the slots `right` (N, m), or with all
-    of the block, under the row `weights` (N, n)."""
+    """Rows of N weighted Gram matrices, (N, q, m), for the row `weights` (N, n).
+
+    Matrix i holds the products of the columns `block[left[i]]` with the columns `block[right[i]]`,
+    or with all of `block` if `right` is None.
+    """
     rows, depth = block.shape[1], left.shape[1] if right is None else right.shape[1]
     step, results = chunk_length(block, depth * rows, _CHUNK), []
     for first in range(0, len(left), step):
@@ -122,8 +151,10 @@ def gram_rows(block: Tensor, weights: Tensor, left: Tensor, right: Tensor | None
 
 
 def weighted_grams(lefts: Tensor, weights: Tensor, rights: Tensor) -> Tensor:
-    """`lefts` (..., q, n) times `rights` (..., m, n) under `weights` (..., n), with no large
-    temporary."""
+    """`lefts @ diag(weights) @ rights.mT`, in chunks of rows so that no temporary is large.
+
+    The shapes are (..., q, n), (..., n) and (..., m, n), and the result is (..., q, m).
+    """
     rows = lefts.shape[-1]
     step = max(_LEAST_ROWS, chunk_length(lefts, lefts.numel() // max(rows, 1), _CHUNK))
     if rows <= 4 * step:

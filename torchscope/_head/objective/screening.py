@@ -1,138 +1,184 @@
-"""Screening: the gain of adding each column to each output, by one contract for all kinds of X.
+"""Screening: the gain of adding each column of X to each output of a head.
 
-For a column x with gradient g, and an output whose row curvatures sum to c, the gain is about
+`data/gains.py` has the formula. Its costly part is each column's residual variance, which takes
+several passes over X. So for a large dense X it is estimated on a sample of rows, with two checks:
 
-    g^2 / 2 (c v + l2),
+- The sample has two halves. Columns whose variances differ between them are computed on all rows.
+- The best-ranked columns are computed on all rows too. If the sample overrated many of them, it is
+  dropped and every column is computed on all rows.
 
-where v is the variance that the output's live columns leave of x. It also bounds the profit of any
-exchange for x. The plain variance would hide a better twin of a live column.
-
-Exact variances cost several passes over X, so a large dense X is sampled first. The sample never
-decides alone. Columns on which its halves disagree are computed on all rows, and so are those that
-it ranks best; if it overrated many of these, all are. Rows are drawn by a hash of their
-prediction and residual, so their order, their sharding and the columns' units do not matter.
+Rows are drawn by a hash of their values, so the sample does not depend on the order of the rows,
+on how they are spread over ranks, or on the columns' units.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._solvers.common import inverted, jitter_for, robust_cholesky
 from ..._support.devices import chunk_length
 from ..._support.ranks import Ranks
 from ..data.design import DenseDesign, Design
-from .columns import ColumnStore, take, weighted_grams
+from ..data.gains import residual_variances, whitening
+from .columns import ColumnStore, products, take, weighted_grams
 
-# A sample has at least this many rows, and this many for each live column. It must save this much.
-_LEAST_ROWS, _ROWS_EACH, _SAVING = 256, 4, 3
-# Variances that differ by this factor disagree. Halves of 128 normal rows do so once in 10^13.
+# A sample has at least this many rows, and at least this many for each live column.
+_LEAST_ROWS, _ROWS_EACH = 256, 4
+# X is sampled if it has this many times the sample's rows, and more than this many entries. A pass
+# over fewer costs less than drawing and checking a sample.
+_SAVING, _CHEAP_PASS = 3, 1 << 22
+# Two variances disagree if they differ by this factor. For two halves of 128 normal rows, that
+# happens once in 10^13.
 _DISAGREEMENT = 4
-# How many of the best columns are checked, and the share of doubtful ones that is worth gathering.
-_SHORTLIST, _DOUBTFUL = 32, 1 / 16
-# If a larger share of those was overrated, such columns may crowd the true ones out.
-_OVERRATED = 0.25
-# Rows are hashed at this resolution, far above their rounding, by Park and Miller's numbers.
-_RESOLUTION, _MODULUS, _MULTIPLIER = 1 << 16, 2**31 - 1, 48271
-# A pass over fewer entries costs less than the calls that draw and check a sample.
-_CHEAP_PASS = 1 << 22
+# A sample is dropped if its halves disagree on a larger share of the columns than this.
+_DOUBTFUL = 1 / 16
+# This many of the best columns are checked. The sample is dropped if it overrated a larger share
+# of them than this, since such columns may then have pushed the useful ones off the list.
+_SHORTLIST, _OVERRATED = 32, 0.25
+# Values are rounded to one part in this many before they are hashed, far above their own rounding.
+_RESOLUTION = 1 << 16
+# The constants of Park and Miller's generator.
+_MODULUS, _MULTIPLIER = 2**31 - 1, 48271
 # Entries of the products that are summed over the ranks at a time.
 _PRODUCTS = 1 << 24
 
-#: From the residual variances (k or 1, c) of some columns, and those columns, to gains (k, c).
+#: Takes the residual variances (k or 1, c) of c columns and their numbers. Returns gains (k, c).
 Gains = Callable[[Tensor, Tensor | slice], Tensor]
 
 
+class _Sample(NamedTuple):
+    #: The number of rows that was aimed for, over all ranks.
+    size: int
+    #: This rank's rows: their numbers, their part of X, and weights that sum to 1 over all ranks.
+    rows: Tensor
+    design: DenseDesign
+    weights: Tensor
+    #: Every column's variance on the sample, and the columns on which its halves disagree.
+    variances: Tensor
+    doubtful: Tensor
+
+
 class Screen:
+    """Computes gains, and keeps what does not depend on the fit: variances and the sample."""
+
     def __init__(
         self, design: Design, store: ColumnStore, weights: Tensor, ranks: Ranks, rows: int
     ) -> None:
-        """`rows` counts those of all ranks."""
+        """`weights` (n,) sum to 1 over the ranks, and `rows` counts the rows of all ranks."""
         self._design, self._store, self._weights = design, store, weights
         self._ranks, self._rows = ranks, rows
+        self._sample: _Sample | None = None
+        #: One row of X. It is subtracted before squaring, so that a large mean costs no digits.
         self.pivot = store.pivot_of(design)
 
     def gains(self, block: Tensor, slots: Tensor, traits: Tensor, gains: Gains) -> Tensor:
-        """For outputs whose live columns are `block[slots]`, (k or 1, d, n). `traits` (2, n) tell
-        the rows apart."""
-        size = _LEAST_ROWS
-        while size < _ROWS_EACH * slots.shape[1]:
-            size *= 2
-        dear = self._rows > chunk_length(block, self._design.width, _CHEAP_PASS)
-        if isinstance(self._design, DenseDesign) and dear and self._rows >= _SAVING * size:
-            found = self._from_sample(self._design, size, block, slots, traits, gains)
-            if found is not None:
-                return found
+        """The (k, p) gains, by the formula `gains`, for outputs with live columns `block[slots]`.
+
+        `slots` is (k, d), or (1, d) if all outputs share them. `traits` (t, n) are values that tell
+        rows apart, such as predictions and residuals. They decide which rows are sampled.
+        """
+        self._sample = self._sample_for(slots.shape[1], traits)
+        if self._sample is not None:
+            estimated = self._estimate(self._sample, block, slots, gains)
+            if estimated is not None:
+                return estimated
+            self._sample = None
         correlate = self._design.correlate
-        return gains(
-            self._residuals(self._variances, correlate, block, slots, self._weights), slice(None)
-        )
+        residuals = self._residuals(self._variances, correlate, block, slots, self._weights)
+        return gains(residuals, slice(None))
 
     @functools.cached_property
     def _variances(self) -> Tensor:
-        return self._spread(self._ranks.sum(self._design.moments(self._weights, self.pivot)))
+        """Of every column, on all rows."""
+        moments = self._design.moments(self._weights, self.pivot)
+        return self._variances_from(self._ranks.sum(moments))
 
-    def _spread(self, moments: Tensor) -> Tensor:
+    def _variances_from(self, moments: Tensor) -> Tensor:
+        """From the means of `X - pivot` and of its square. Uncentred columns give mean squares."""
         variances = (moments[1] - moments[0].square()).clamp_min_(0)
         return variances if self._store.centred else variances + (moments[0] + self.pivot).square()
 
-    def _from_sample(
-        self,
-        design: DenseDesign,
-        size: int,
-        block: Tensor,
-        slots: Tensor,
-        traits: Tensor,
-        gains: Gains,
-    ) -> Tensor | None:
-        ranks, keys = self._ranks, self._hashes(traits)
+    def _sample_for(self, live: int, traits: Tensor) -> _Sample | None:
+        """A sample that is large enough for this many live columns, or None to use all rows."""
+        design, size = self._design, _LEAST_ROWS
+        while size < _ROWS_EACH * live:
+            size *= 2
+        cheap = self._rows <= chunk_length(traits, design.width, _CHEAP_PASS)
+        if cheap or self._rows < _SAVING * size or not isinstance(design, DenseDesign):
+            return None
+        if self._sample is not None and self._sample.size == size:
+            return self._sample
+        return self._draw(design, size, traits)
+
+    def _draw(self, design: DenseDesign, size: int, traits: Tensor) -> _Sample | None:
+        """About `size` rows, or None if they would not represent the data."""
+        ranks, hashes = self._ranks, self._hashes(traits)
         counted = self._weights > 0
-        drawn = counted & (keys < _MODULUS * size // ranks.sum(counted.sum()))
-        odd = keys % 2 == 1
-        halves = torch.stack([drawn & odd, drawn & ~odd])
+        drawn = counted & (hashes < _MODULUS * size // ranks.sum(counted.sum()))
+        odd = hashes % 2 == 1
+        masks = torch.stack([drawn & odd, drawn & ~odd])
         counts, totals = ranks.sum_each(
-            halves.sum(1, dtype=block.dtype), (halves * self._weights).sum(1)
+            masks.sum(1, dtype=self._weights.dtype), (masks * self._weights).sum(1)
         )
-        # Equal rows have one hash, so a few distinct ones make a sample of the wrong size.
+        # Equal rows have equal hashes, so data with few distinct rows gives the wrong size.
         if not ((3 * counts > size) & (counts < size)).all():
             return None
-        parts = [half.nonzero()[:, 0] for half in halves]
-        sums = [design.sample(part).moments(self._weights[part], self.pivot) for part in parts]
+        halves = [mask.nonzero()[:, 0] for mask in masks]
+        sums = [design.sample(half).moments(self._weights[half], self.pivot) for half in halves]
         moments, totals = ranks.sum(torch.stack(sums, 1)), totals.to(design.dtype)
-        doubtful = (~_agree(*self._spread(moments / totals[:, None]))).nonzero()[:, 0]
+        first, second = self._variances_from(moments / totals[:, None])
+        agree = (first < _DISAGREEMENT * second) & (second < _DISAGREEMENT * first)
+        doubtful = (~agree).nonzero()[:, 0]
         if len(doubtful) > _DOUBTFUL * design.width:
             return None
-        rows = torch.cat(parts)
-        variances, weights = self._spread(moments.sum(1) / totals.sum()), self._weights[rows]
-        sample, weights = design.sample(rows), weights / ranks.sum(weights.sum())
-        live = block.index_select(1, rows)
-        residuals = self._residuals(variances, sample.correlate, live, slots, weights)
-        if len(doubtful):
-            residuals[:, doubtful] = self._exactly(doubtful, block, slots)
-        found = gains(residuals, slice(None))
-        best = found.amax(0).topk(min(_SHORTLIST, design.width)).indices.sort().values
-        exact = self._exactly(best, block, slots)
+        rows = torch.cat(halves)
+        weights = self._weights[rows] / ranks.sum(self._weights[rows].sum())
+        variances = self._variances_from(moments.sum(1) / totals.sum())
+        return _Sample(size, rows, design.sample(rows), weights, variances, doubtful)
+
+    def _hashes(self, traits: Tensor) -> Tensor:
+        """An integer below `_MODULUS` for each row, from its `traits` and three of its features.
+
+        The features are needed at the start of a classification, when all rows of a class have the
+        same prediction and residual.
+        """
+        numbers = sorted({self._design.width * quarter // 4 for quarter in (1, 2, 3)})
+        features = self._store.gather(torch.tensor(numbers, device=traits.device), keep=False)
+        values = torch.cat([traits, features.block[:-1]])
+        scales = self._ranks.sum(values.square() @ self._weights).sqrt()[:, None]
+        digits = values.mul_(_RESOLUTION / scales).nan_to_num_(0.0, 0.0, 0.0).round_().long()
+        powers = digits.new_tensor([pow(_MULTIPLIER, i, _MODULUS) for i in range(len(digits))])
+        keys = digits.mul_(powers[:, None]).sum(0) % _MODULUS
+        return (keys * _MULTIPLIER % _MODULUS + 1).square_() % _MODULUS * _MULTIPLIER % _MODULUS
+
+    def _estimate(
+        self, sample: _Sample, block: Tensor, slots: Tensor, gains: Gains
+    ) -> Tensor | None:
+        """The gains by the sample, with the best ones exact. None if it overrated too many."""
+        live, correlate = block.index_select(1, sample.rows), sample.design.correlate
+        residuals = self._residuals(sample.variances, correlate, live, slots, sample.weights)
+        if len(sample.doubtful):
+            columns = self._store.gather(sample.doubtful, keep=False).block[:-1]
+            residuals[:, sample.doubtful] = self._exact_residuals(columns, block, slots)
+        estimated = gains(residuals, slice(None))
+        best = estimated.amax(0).topk(min(_SHORTLIST, self._design.width)).indices.sort().values
+        exact = self._exact_residuals(self._store.prefetch(best).block[:-1], block, slots)
         overrated = exact > _DISAGREEMENT * residuals[:, best]
         if overrated.any(0).sum() > _OVERRATED * len(best):
             return None
-        return found.index_copy_(1, best, gains(exact, best))
+        return estimated.index_copy_(1, best, gains(exact, best))
 
-    def _hashes(self, traits: Tensor) -> Tensor:
-        scales = self._ranks.sum(traits.square() @ self._weights).sqrt()[:, None]
-        keys = (traits * (_RESOLUTION / scales)).nan_to_num_(0.0, 0.0, 0.0).round_().long()
-        keys = (keys[0] * _MULTIPLIER + keys[1]) % _MODULUS
-        return (keys * _MULTIPLIER % _MODULUS + 1).square_() % _MODULUS * _MULTIPLIER % _MODULUS
-
-    def _exactly(self, numbers: Tensor, block: Tensor, slots: Tensor) -> Tensor:
-        columns = self._store.gather(numbers, keep=False).block[:-1]
-        variances = self._ranks.sum(columns.square() @ self._weights)
-        left = self._residuals(
+    def _exact_residuals(self, columns: Tensor, block: Tensor, slots: Tensor) -> Tensor:
+        """The (k or 1, c) residual variances of gathered `columns` (c, n), on all rows."""
+        variances = self._ranks.sum(products(columns, self._weights[None], None, squared=True)[0])
+        residuals = self._residuals(
             variances, lambda basis: basis @ columns.T, block, slots, self._weights
         )
-        return left.to(self._design.dtype)
+        return residuals.to(self._design.dtype)
 
     def _residuals(
         self,
@@ -142,26 +188,29 @@ class Screen:
         slots: Tensor,
         weights: Tensor,
     ) -> Tensor:
-        """(k or 1, p): what the live columns leave of the `variances`, on the rows of `block`."""
-        left, (_, depth), width = variances.repeat(len(slots), 1), slots.shape, len(variances)
+        """The (k or 1, c) residual variances of c columns, given the live columns `block[slots]`.
+
+        `correlate` multiplies vectors by the c columns. It, `block`, the row `weights` and the
+        columns' `variances` all refer to the same rows.
+        """
+        (outputs, depth), width = slots.shape, len(variances)
         if not depth:
-            return left
-        step = chunk_length(left, depth * max(width, self._rows), _PRODUCTS)
-        for own, target in zip(slots.split(step), left.split(step), strict=True):
-            basis = self._basis(take(block, own), weights).to(left.dtype)
-            for part in basis.split(chunk_length(left, len(own) * width, _PRODUCTS), 1):
-                explained = self._ranks.sum(correlate(part.flatten(0, 1))).square_()
-                target -= explained.view(len(own), -1, width).sum(1)
-        return torch.maximum(left, variances * torch.finfo(self._design.dtype).eps ** 0.5)
+            return variances.repeat(outputs, 1)
+        explained = variances.new_zeros(outputs, width)
+        step = chunk_length(explained, depth * max(width, self._rows), _PRODUCTS)
+        for own, total in zip(slots.split(step), explained.split(step), strict=True):
+            basis = self._basis(take(block, own), weights).to(explained.dtype)
+            for part in basis.split(chunk_length(explained, len(own) * width, _PRODUCTS), 1):
+                squares = self._ranks.sum(correlate(part.flatten(0, 1))).square_()
+                total += squares.view(len(own), -1, width).sum(1)
+        return residual_variances(variances, explained, self._design.dtype)
 
     def _basis(self, live: Tensor, weights: Tensor) -> Tensor:
-        """Vectors whose products with a column are its coordinates in an orthonormal basis."""
+        """An orthonormal basis of `live` (k, d, n), times the row weights. Overwrites `live`.
+
+        A column's products with the result are its coordinates in that basis.
+        """
         if self._store.centred:
             live = live.sub_(self._ranks.sum(live @ weights)[..., None])
         gram = self._ranks.sum(weighted_grams(live, weights, live))
-        factor, _ = robust_cholesky(gram, jitter_for(live.dtype))
-        return inverted(factor) @ live.mul_(weights)
-
-
-def _agree(first: Tensor, second: Tensor) -> Tensor:
-    return (first < _DISAGREEMENT * second) & (second < _DISAGREEMENT * first)
+        return whitening(gram, live.dtype) @ live.mul_(weights)
