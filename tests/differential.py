@@ -21,7 +21,18 @@ THRESHOLDS = {
         "_search.tuning": {"LEAST_OFFERED": 2},
         "_closure.objective.curvature": {"_MEASURE_ALL": 4, "_MEASURE_ALL_ONCE": 4, "_ENTERING": 4},
     },
-    "sampling": {"_head.objective.screening": {"_LEAST_ROWS": 32, "_SAVING": 1, "_SHORTLIST": 2}},
+    # Only a working set that leaves columns out is screened, and so sampled.
+    "sampling": {
+        "_head.objective.objective.HeadObjective": {"capacity": lambda self, live: live + 2},
+        "_search.tuning": {"LEAST_OFFERED": 2},
+        "_head.objective.screening": {
+            "_CHEAP_PASS": 1,
+            "_LEAST_ROWS": 32,
+            "_SAVING": 1,
+            "_SHORTLIST": 2,
+            "_DOUBTFUL": 0.5,
+        },
+    },
     "lazy Hessians": {"_head.objective.subproblem": {"_WHOLE_WORK": 1, "_WHOLE_SIZE": 0}},
     "diagonal models": {"_head.objective.restricted": {"_MAX_DENSE": 1}},
     "chunks": {

@@ -2,6 +2,7 @@
 
 import itertools
 
+import differential
 import numpy as np
 import pytest
 import scipy.sparse
@@ -11,6 +12,9 @@ from scipy.optimize import nnls
 from support import least_squares, linear, numpy
 
 from torchscope import HeadLoss, SpliceOptimizer
+from torchscope._head.data.design import DenseDesign
+from torchscope._head.objective import columns, screening
+from torchscope._support.ranks import Ranks
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 
@@ -29,6 +33,55 @@ def solved(*args, **kwargs):
 def status(X, y, loss, dtype, outputs=1, sparsity=2, **options):
     X, layer = torch.tensor(X, dtype=dtype), {"dtype": dtype}
     return solved(X, y, sparsity, loss, outputs, layer=layer, **options).status.split(":")[0]
+
+
+def recorded(monkeypatch, owner, name):
+    """A list that receives the `self`, the other arguments and the result of each call."""
+    calls, method = [], getattr(owner, name)
+
+    def record(self, *args):
+        calls.append((self, args, method(self, *args)))
+        return calls[-1][2]
+
+    monkeypatch.setattr(owner, name, record)
+    return calls
+
+
+def test_the_differential_cases_that_ask_for_sampling_rank_by_a_sample(monkeypatch):
+    estimates, sampled = recorded(monkeypatch, screening.Screen, "_estimate"), []
+    differential.lower(monkeypatch, ["sampling"])
+    cases = (differential.draw(seed, scale=3) for seed in itertools.count())
+    heads = (c for c in cases if (c.kind, c.k, c.search) == ("head", 1, "swap"))
+    for case in itertools.islice(heads, 4):
+        estimates.clear()
+        differential.check(case)
+        sampled.append(any(result is not None for _, _, result in estimates))
+    assert sum(sampled) >= 3
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_fit_computes_variances_once_and_on_a_sample(monkeypatch, loss):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 1500), dtype="f")
+    y = X[:, :5].sum(1) + rng.logistic(size=3000)
+    calls = recorded(monkeypatch, DenseDesign, "moments")
+    result = solved(X, y if loss == "squared" else 1.0 * (y > 0), 5, loss)
+    assert result.support.tolist() == [0, 1, 2, 3, 4]
+    assert len(calls) == 2 and sum(design.rows for design, _, _ in calls) < 400
+
+
+def test_kept_and_prefetched_columns_are_not_read_again(monkeypatch):
+    X = torch.tensor(np.random.default_rng(0).normal(3, 1, (20, 30)))
+    weights, ranks = X.new_full((20,), 1 / 20), Ranks(None, X.device)
+    store = columns.ColumnStore(DenseDesign(X, X.dtype), weights, ranks, centred=True)
+    store.gather(torch.arange(0, 10))
+    store.prefetch(torch.arange(15, 25))
+    reads = recorded(monkeypatch, DenseDesign, "columns")
+    found = store.gather(torch.arange(3, 31))
+    assert [args[0].tolist() for _, args, _ in reads] == [[*range(10, 15), *range(25, 30), 29]]
+    expected = torch.cat([(X - X.mean(0)).T[3:], X.new_ones(1, 20), X.new_zeros(1, 20)])
+    torch.testing.assert_close(found.block, expected)
+    torch.testing.assert_close(found.means[:-2], X.mean(0)[3:])
 
 
 def test_the_order_of_the_rows_does_not_matter():

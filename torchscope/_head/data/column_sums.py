@@ -1,10 +1,7 @@
-"""What one pass learns about every column, from rows that it sees once and in any order.
+"""The sums over rows from which the gains of all columns follow (see `gains.py`), in one pass.
 
-Adding column j to output o lowers the quadratic model by `g^2 / (2 (c r + l2))`. Here g is the
-gradient, c the output's total curvature, and r the variance that a regression on the output's live
-columns leaves of column j. This gain bounds that of any exchange for j, and with the plain
-variance in place of r it would hide a better twin of a live column. Rows are weighted by their
-curvature, summed over the outputs, so for one output the gain is that of a Newton step.
+The rows may come in batches and in any order. Each is weighted by its curvature, summed over the
+outputs, so for one output a gain is exactly that of a Newton step.
 """
 
 from __future__ import annotations
@@ -12,13 +9,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._solvers.common import jitter_for, robust_cholesky
 from ..._support.devices import chunk_length, widest_dtype
 from ..._support.ranks import Ranks
+from .gains import residual_variances, whitening
 
 # Entries shifted and squared at a time, and the fewest rows that make a product efficient.
 _CHUNK, _LEAST_ROWS = 1 << 19, 32
-# The most products of a live column with another that a pass sums.
+# A pass sums at most this many products of a live column with another. Beyond that, the regression
+# uses only the live columns that the most outputs share.
 _MAX_PRODUCTS = 1 << 25
 
 
@@ -27,41 +25,47 @@ class ColumnSums:
         """`weight` is (outputs, p). Without `moments`, only the gradient is summed."""
         self._weight, self._moments = weight, moments
         outputs, width = weight.shape
-        live = weight.any(0).nonzero()[: width * moments, 0]
+        live = weight.any(0).nonzero()[:, 0]
+        if not moments:
+            live = live[:0]
         if len(live) * width > _MAX_PRODUCTS:
             users = weight[:, live].count_nonzero(0)
             live = live[users.argsort(descending=True, stable=True)[: _MAX_PRODUCTS // width]]
         self._live = live
         wide = widest_dtype(weight.device)
-        #: The sums of each output's slopes, and of its curvatures.
+        #: For each output, the sums over rows of the gradient and of the curvature.
         self._totals = weight.new_zeros(2, outputs, dtype=wide)
-        #: With `X - pivot`, the products of: the slopes, the row weights, those times each live
-        #: column, and those times `X - pivot` itself. An offset then costs no digits.
-        self._sums = weight.new_zeros(outputs + moments * (len(live) + 2), width)
+        #: With Z = X - pivot and row weights w, its rows are `gradient @ Z` for each output, then
+        #: `w @ Z`, then `(w * Z[:, j]) @ Z` for each live column j, and last `w @ Z**2`.
+        self._sums = weight.new_zeros(outputs + len(live) + 2 if moments else outputs, width)
+        #: One row of X. Subtracting it keeps a column's large mean from costing digits.
         self._pivot: Tensor | None = None
 
-    def add(self, rows: Tensor, slopes: Tensor, curvature: Tensor) -> None:
-        """Add (b, p) `rows`, at which the loss has these (outputs, b) derivatives."""
-        self._totals += torch.stack([slopes.sum(1), curvature.sum(1)])
+    def add(self, rows: Tensor, gradient: Tensor, curvature: Tensor) -> None:
+        """Add (b, p) `rows`. `gradient` and `curvature` (outputs, b) are in their outputs."""
+        self._totals += torch.stack([gradient.sum(1), curvature.sum(1)])
         if self._pivot is None:
             dtype = torch.promote_types(self._weight.dtype, torch.float32)
             self._sums = self._sums.to(torch.promote_types(dtype, rows.dtype))
             self._pivot = rows[curvature.sum(0).argmax()].to(self._sums.dtype, copy=True)
-        slopes, weights = slopes.to(self._sums.dtype), curvature.sum(0).to(self._sums.dtype)
+        gradient, weights = gradient.to(self._sums.dtype), curvature.sum(0).to(self._sums.dtype)
         step = max(_LEAST_ROWS, chunk_length(rows, rows.shape[1], _CHUNK))
         buffer = self._sums.new_empty(min(step, len(rows)), rows.shape[1])
-        parts = zip(rows.split(step), slopes.split(step, 1), weights.split(step), strict=True)
-        for part, slope, weight in parts:
+        parts = zip(rows.split(step), gradient.split(step, 1), weights.split(step), strict=True)
+        for part, part_gradient, weight in parts:
             shifted = buffer[: len(part)].copy_(part).sub_(self._pivot)
             if self._moments:
-                factors = torch.cat([slope, weight[None], shifted.T[self._live] * weight])
+                factors = torch.cat([part_gradient, weight[None], shifted.T[self._live] * weight])
                 self._sums[:-1].addmm_(factors, shifted)
                 self._sums[-1].addmv_(shifted.square_().T, weight)
             else:
-                self._sums.addmm_(slope, shifted)
+                self._sums.addmm_(part_gradient, shifted)
 
     def finish(self, ranks: Ranks, scale: float, centred: bool) -> None:
-        """Sum over the ranks and multiply by `scale`. `centred`: a free bias absorbs the means."""
+        """Sum over the ranks, multiply by `scale`, and set `gradient`.
+
+        Moments are about the columns' means if `centred`, as for a free bias, and else about zero.
+        """
         outputs, totals = len(self._weight), self._totals * scale
         sums = self._sums.to(totals.dtype).mul_(scale)
         pivot = sums.new_zeros(sums.shape[1]) if self._pivot is None else self._pivot.to(sums.dtype)
@@ -83,22 +87,25 @@ class ColumnSums:
         self._products /= total
 
     def gains(self, l2: float) -> tuple[Tensor, Tensor]:
-        """The (outputs, p) gradient once the bias is refitted, and the curvature to divide by."""
-        gradient = self.gradient[0].addr(self.gradient[1], self._means, alpha=-1)
-        left = self._variances.expand_as(gradient).clone()
-        if len(self._live):
-            held = self._weight[:, self._live] != 0
-            patterns, pattern_of = held.cpu().unique(dim=0, return_inverse=True)
-            for number, pattern in enumerate(patterns):
-                outputs = (pattern_of == number).nonzero()[:, 0].to(left.device)
-                left[outputs] = self._unexplained(pattern.nonzero()[:, 0].to(left.device))
-        return gradient, left.mul_(self._totals[1, :, None]).add_(l2)
+        """`g` and `c r + l2` of the formula for a gain, each (outputs, p). Call `finish` first.
 
-    def _unexplained(self, places: Tensor) -> Tensor:
-        """The variances that a regression on these of the live columns leaves."""
+        The gradient `g` is that of the centred columns, since a free bias follows the weights.
+        """
+        gradient = self.gradient[0].addr(self.gradient[1], self._means, alpha=-1)
+        residuals = self._variances.expand_as(gradient).clone()
+        if len(self._live):
+            # Outputs with the same live columns share one regression.
+            used, device = self._weight[:, self._live] != 0, residuals.device
+            patterns, pattern_of = used.cpu().unique(dim=0, return_inverse=True)
+            for number, pattern in enumerate(patterns):
+                outputs = (pattern_of == number).nonzero()[:, 0].to(device)
+                residuals[outputs] = self._residual_variances(pattern.nonzero()[:, 0].to(device))
+        return gradient, residuals.mul_(self._totals[1, :, None]).add_(l2)
+
+    def _residual_variances(self, places: Tensor) -> Tensor:
+        """Of every column, after a regression on the columns `self._live[places]`."""
         if not len(places):
             return self._variances
-        products, eps = self._products[places], torch.finfo(self._precision).eps
-        factor, _ = robust_cholesky(products[:, self._live[places]], jitter_for(self._precision))
-        explained = torch.linalg.solve_triangular(factor, products, upper=False).square_().sum(0)
-        return torch.maximum(self._variances - explained, self._variances * eps**0.5)
+        products = self._products[places]
+        coordinates = whitening(products[:, self._live[places]], self._precision) @ products
+        return residual_variances(self._variances, coordinates.square_().sum(0), self._precision)

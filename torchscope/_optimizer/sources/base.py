@@ -1,4 +1,4 @@
-"""Where a step gets the true loss, and the objectives that may stand in for it."""
+"""Where a step reads the true loss, and gets an objective to search on."""
 
 from __future__ import annotations
 
@@ -17,18 +17,21 @@ from ..._head.objective.objective import HeadObjective
 from ..._search.loop import Search
 from ..._search.protocol import Fit
 from ..._support.ranks import Ranks
+from .held_search import WorkingSetSearch
 from .readings import Reading
 
 AnyObjective = HeadObjective | ClosureObjective
 
-# Gathered columns may take this many bytes, or twice X, before refits go matrix-free.
+# Gathered columns may take this many bytes, or twice as many as X. A head that would need more is
+# fitted by ordinary calls.
 _MAX_GATHERED = 1 << 31
 
 
 class Source(abc.ABC):
-    """A kind of closure, with a ladder of objectives from the fastest to the safest.
+    """Reads the loss of one kind of closure, and supplies the fastest objective that matches it.
 
-    The rungs are the problems that `_describe` gives, and below them ordinary calls.
+    `_describe` lists the linear heads that the closure may be. The search uses the first until an
+    ordinary call contradicts it, and then the next. When none is left, it uses ordinary calls.
     """
 
     def __init__(self, budget: Budget, ranks: Ranks) -> None:
@@ -43,11 +46,14 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def open(self, closure: Closure, cold: bool) -> Reading:
-        """The first reading of data that may be new, in which the closure is also checked."""
+        """Check the closure and read its loss, when its data may have changed.
+
+        `cold` is true at the first step of a fit.
+        """
 
     @abc.abstractmethod
     def read(self, gradient: bool = True) -> Reading:
-        """The loss at the parameters. Without `gradient`, it is left out if that saves anything."""
+        """The loss at the parameters. With `gradient=False`, the gradient may be left out."""
 
     @abc.abstractmethod
     def _describe(self) -> list[HeadProblem]:
@@ -63,8 +69,13 @@ class Source(abc.ABC):
 
     @property
     def problem(self) -> HeadProblem | None:
-        """The linear head that the present objective is of."""
+        """The linear head that the search is using, if any."""
         return self._problems[0] if self._problems else None
+
+    @property
+    def in_batches(self) -> bool:
+        """True if only some columns of X are in memory, and a reading is a pass over batches."""
+        return False
 
     def column_name(self, column: int) -> str:
         return f"column {column}"
@@ -76,14 +87,14 @@ class Source(abc.ABC):
         return Fit(fit.coords, layout.join(layout.params)[fit.coords].to(layout.dtype), math.nan)
 
     def cold_start(self, closure: Closure, point: Fit) -> Fit:
-        """Where a search begins whose options ask for `point`."""
+        """The starting point of a new fit, given the `point` that the options ask for."""
         return point
 
     def objective(self, point: Fit, reading: Reading) -> AnyObjective:
-        """The fastest objective that has not been caught out. May overwrite the parameters."""
+        """The fastest objective that no call has contradicted. May overwrite the parameters."""
         caller = self.caller
         self._prepare(point)
-        if self._problems and not caller.ranks.all(_fits(self._problems[0], caller.budget)):
+        if self.problem and not caller.ranks.all(_fits_in_memory(self.problem, caller.budget)):
             self._problems, self._objective = [], None
         if self._objective is None and self._problems:
             self._objective = HeadObjective(self._problems[0], caller.budget, caller.ranks)
@@ -94,14 +105,17 @@ class Source(abc.ABC):
         return self._objective
 
     def _prepare(self, point: Fit) -> None:
-        """Bring the ladder's problems up to date for a search from `point`."""
+        """Bring the list of linear heads up to date for a search from `point`."""
         self.caller.accepted = point
         if self._problems is None:
             self._problems = self._heads()
 
     def _heads(self) -> list[HeadProblem]:
-        """A total couples a head's outputs, and columns that are not held would take up a share of
-        it for nothing. Ordinary calls serve both."""
+        """The heads from `_describe`, or none if they cannot be fitted under the budget's totals.
+
+        A total couples the outputs, which a head's objective models one by one. And columns that
+        are not held read as zero, so they could take a share of the total at no cost.
+        """
         problems = self._describe()
         if self.caller.budget.box_with_sums is None:
             return problems
@@ -112,14 +126,15 @@ class Source(abc.ABC):
         return ClosureObjective(self.caller, flat, False, False)
 
     def search(self, objective: AnyObjective) -> Search:
-        return Search(objective, self.caller.budget)
+        kind = WorkingSetSearch if self.in_batches else Search
+        return kind(objective, self.caller.budget)
 
     def confirms(self, objective: AnyObjective, true: Fit) -> bool:
         """Does the objective give the loss that an ordinary call gave at this point?"""
         return True
 
     def distrust(self) -> None:
-        """Move down the ladder, because `confirms` said no."""
+        """Drop the present objective for the next slower one, after `confirms` returned False."""
         self._objective, self._problems = None, (self._problems or [])[1:]
 
     def forget(self) -> None:
@@ -132,7 +147,8 @@ class Source(abc.ABC):
         return reading
 
 
-def _fits(problem: HeadProblem, budget: Budget) -> bool:
+def _fits_in_memory(problem: HeadProblem, budget: Budget) -> bool:
+    """Is there room for two working sets, each of about five times the live columns?"""
     design = problem.design
     columns = min(design.width, 5 * (budget.size * budget.width + len(budget.free)))
     if problem.outputs > 1 and budget.width >= problem.outputs:

@@ -18,11 +18,12 @@ from .readings import Reading
 
 
 class DeclaredSource(Source):
-    """A `HeadLoss` on just the optimizer's parameters."""
+    """A `HeadLoss` whose head's trainable tensors are exactly the optimizer's parameters."""
 
     def __init__(self, budget: Budget, ranks: Ranks) -> None:
         super().__init__(budget, ranks)
-        self._retired = 0
+        #: The evaluations of objectives that have been dropped.
+        self._past_evaluations = 0
         self._names: list[str] | None = None
 
     @staticmethod
@@ -30,7 +31,8 @@ class DeclaredSource(Source):
         return declares(closure, layout.params)
 
     def cold_start(self, closure: Closure, point: Fit) -> Fit:
-        # Zero is a safe bias for a named loss. The user's own may be defined only near theirs.
+        # If all weights are zero, a named loss starts with a zero bias too. A user's own loss keeps
+        # the bias that it was given, because it may not be defined at zero.
         assert isinstance(closure, HeadLoss)
         if callable(closure.loss):
             return point
@@ -86,14 +88,14 @@ class DeclaredSource(Source):
         return [self._problem]
 
     def forget(self) -> None:
-        self._retired = self.evaluations - self.caller.calls
+        self._past_evaluations = self.evaluations - self.caller.calls
         super().forget()
 
     @property
     def evaluations(self) -> int:
         # An objective of ordinary calls is counted by the caller.
         current = getattr(self._objective, "evaluations", 0) if self._problems else 0
-        return self.caller.calls + self._retired + current
+        return self.caller.calls + self._past_evaluations + current
 
     @property
     def structure(self) -> str:

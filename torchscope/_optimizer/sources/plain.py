@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._budget.budget import Budget
 from ..._budget.layout import Layout
 from ..._closure import diagnosis
-from ..._closure.calls import Closure
+from ..._closure.calls import Caller, Closure
 from ..._closure.objective.objective import ClosureObjective
 from ..._closure.recognition import recognise
 from ..._closure.tracing.interception import Narrower, Observer
@@ -23,19 +23,22 @@ from ..._support.ranks import Ranks
 from .base import AnyObjective, Source
 from .readings import Reading, same_reading
 
-# Narrowing a smaller product saves less than watching the call costs.
+# To narrow a product is to compute it from the live columns alone. With fewer entries than this,
+# that saves less than intercepting the call costs.
 _WORTH_NARROWING = 1 << 19
 
 
 class ClosureSource(Source):
-    """Any closure. What it is made of is learnt by watching and probing it."""
+    """Any closure. Its structure is learnt by observing one call and probing with others."""
 
     def __init__(self, budget: Budget, ranks: Ranks) -> None:
         super().__init__(budget, ranks)
         self._observer = Observer([])
         self._warned = False
-        #: Does the closure show linear layers, and are they computed from live columns alone?
-        self._seen = self._narrow = False
+        #: Were linear layers seen in the closure?
+        self._seen = False
+        #: Are their products narrowed?
+        self._narrow = False
 
     @staticmethod
     def accepts(closure: Closure, layout: Layout) -> bool:
@@ -51,27 +54,23 @@ class ClosureSource(Source):
             self._warned = True
             warnings.warn(complaint, stacklevel=2)
         ranks.require_same({"the dtype of the closure's loss": str(caller.last.dtype)})
-        reading = self._reading(local)
+        reading = reading_of(caller, local)
         assert reading.gradient is not None
         diagnosis.require_usable(caller, reading.loss, reading.gradient)
         if cold:
             diagnosis.warn_if_flat(caller, reading.loss, reading.gradient)
         if ranks.any(not torch.equal(state, diagnosis.random_state(caller.layout.device))):
             reading = self._repeated(reading)
-        if ranks.any(bool(self._problems) and not _same(previous, self._observer.features)):
+        replaced = not _same_view(previous, self._observer.features)
+        if ranks.any(bool(self._problems) and replaced):
             self.forget()
         return reading
 
     def read(self, gradient: bool = True) -> Reading:
-        return self._reading(self.caller.local())
-
-    def _reading(self, local: Tensor) -> Reading:
-        caller = self.caller
-        loss, gradient = caller.total(local)
-        tensor = loss.to(caller.last.device, caller.last.dtype)
-        return Reading(float(loss), tensor, gradient, caller.calls)
+        return reading_of(self.caller, self.caller.local())
 
     def _repeated(self, reading: Reading) -> Reading:
+        """Read again at the same weights, and raise if the result differs from `reading`."""
         again = self.read()
         if same_reading(reading, again, self.caller.eps):
             return again
@@ -92,11 +91,15 @@ class ClosureSource(Source):
 
     def _closure_objective(self, flat: Tensor, reading: Reading) -> ClosureObjective:
         self._repeated(reading)
-        self._narrow = self._narrow and self._bears_narrowing(flat, reading)
+        self._narrow = self._narrow and self._narrowing_agrees(flat, reading)
         return ClosureObjective(self.caller, flat, self._seen, self._narrow)
 
-    def _bears_narrowing(self, flat: Tensor, reading: Reading) -> bool:
-        """Does a narrowed call give this reading, also in a weight of each tensor that is zero?"""
+    def _narrowing_agrees(self, flat: Tensor, reading: Reading) -> bool:
+        """Does a narrowed call give the loss and the gradient of `reading`?
+
+        Gradients are compared in the non-zero weights, and in the first weight of each tensor so
+        that a start from zero is tested too.
+        """
         caller, layout = self.caller, self.caller.layout
         firsts = [layout.span(param).start for param in layout.params if param.numel()]
         coords = torch.cat([flat.nonzero()[:, 0], torch.tensor(firsts, device=layout.device)])
@@ -132,6 +135,13 @@ class ClosureSource(Source):
         return self.read()
 
 
+def reading_of(caller: Caller, local: Tensor) -> Reading:
+    """The reading of the call just made, in which this rank's loss was `local`."""
+    loss, gradient = caller.total(local)
+    tensor = loss.to(caller.last.device, caller.last.dtype)
+    return Reading(float(loss), tensor, gradient, caller.calls)
+
+
 def _share(closure: Closure, ranks: Ranks) -> float:
     """The weight of this rank's loss. Only a `HeadLoss` says how many rows it has."""
     if ranks.size > 1 and isinstance(closure, HeadLoss):
@@ -139,7 +149,8 @@ def _share(closure: Closure, ranks: Ranks) -> float:
     return 1 / ranks.size
 
 
-def _same(old: Tensor | None, new: Tensor | None) -> bool:
+def _same_view(old: Tensor | None, new: Tensor | None) -> bool:
+    """Are both dense tensors, with the same memory, shape and strides?"""
     if old is None or new is None or old.layout != torch.strided or new.layout != torch.strided:
         return False
     return (old.data_ptr(), old.shape, old.stride()) == (new.data_ptr(), new.shape, new.stride())

@@ -20,7 +20,7 @@ _BATCH_CORRELATION = 0.5
 
 @dataclass
 class Reading:
-    """The true loss at the present parameters, from an ordinary call. Alike on all ranks."""
+    """The true loss at the present parameters, from an ordinary call. Equal on all ranks."""
 
     loss: float
     #: The same loss as `step` returns it.
@@ -46,11 +46,11 @@ class Change(enum.Enum):
     ROUNDING = enum.auto()
     #: The loss is as it was, but some unselected weight has another gradient.
     SLIGHT = enum.auto()
-    #: Another loss with much the same gradient, as from a backbone that is being trained.
+    #: A different loss with much the same gradient, as from a backbone that is being trained.
     DRIFT = enum.auto()
     #: The gradient has little in common with the last one.
     BATCH = enum.auto()
-    #: Another loss, and nothing to compare by: a first step, or somebody wrote the weights.
+    #: A different loss and no gradient to compare: a first step, or the weights were overwritten.
     UNKNOWN = enum.auto()
 
 
@@ -59,14 +59,14 @@ def change_between(
 ) -> Change:
     """Compare two readings at one point, whose `live` coordinates were fitted to the first.
 
-    `repeatable` tells, for the price of a call, whether `now` comes again to the last bit.
+    `repeatable` calls the closure once more, and tells whether that gave exactly `now` again.
     """
     if last.gradient is None or now.gradient is None:
         return change_in_loss(last.loss, now.loss, eps)
     if last.loss == now.loss and torch.equal(last.gradient, now.gradient):
         return Change.NONE
     similar = same_loss(last.loss, now.loss, eps) and same_reading(last, now, eps)
-    # A fit leaves only rounding in the live gradients, so they have no size to compare with.
+    # At a fit the gradient in the live coordinates is only rounding error, so it is left out.
     old, new = last.gradient.index_fill(0, live, 0.0), now.gradient.index_fill(0, live, 0.0)
     if not similar:
         shared, total = torch.stack([2 * old @ new, old @ old + new @ new]).tolist()
@@ -81,11 +81,12 @@ def change_between(
 
 
 def change_in_loss(last: float, now: float, eps: float) -> Change:
-    """All that two losses can tell without their gradients."""
+    """The change as judged from two losses alone, when a gradient is missing."""
     return Change.ROUNDING if same_loss(last, now, eps) else Change.UNKNOWN
 
 
 def same_loss(first: float, second: float, eps: float) -> bool:
+    """Are they equal to within a few units in the last place?"""
     return abs(first - second) <= min(_LOSS_ULPS * eps, 0.01) * abs(first)
 
 
@@ -101,5 +102,5 @@ def same_reading(first: Reading, second: Reading, eps: float) -> bool:
 
 
 def _resolution(eps: float) -> float:
-    """The relative difference of two gradients that counts: half of their digits."""
+    """The relative difference up to which two gradients count as equal: half of their digits."""
     return min(eps**0.5, 0.03)

@@ -1,16 +1,10 @@
-"""The source of a `HeadLoss` on a stream.
-
-A search alternates two kinds of pass. One *screens*: it reads the true loss at the parameters and
-ranks all columns there. The other *gathers* the best of them with the targets, which makes an
-ordinary problem in memory. The search ends when that problem has no better fit.
-"""
+"""The source of a `HeadLoss` on a stream. Each of its passes (see `passes.py`) runs the loader."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,30 +15,21 @@ from ..._closure.calls import Closure
 from ..._head.data.problem import HeadProblem
 from ..._head.data.stream import DerivativeSums, Fingerprint, Pass
 from ..._head.head_loss import HeadLoss, holding, is_streamed, problem_of, stream_of
-from ..._search.loop import Search
+from ..._head.objective.view import HeadLayout
 from ..._search.protocol import Fit
 from ..._support import checks
 from ..._support.ranks import Ranks
-from .base import AnyObjective
 from .declared import DeclaredSource
-from .held_columns import HeadColumns, holds
-from .held_search import WorkingSetSearch
+from .passes import Passes
 from .readings import Reading, same_loss
 
-# The gradient only ranks the columns, so batches may weight their rows a little differently.
-_ROUGH = 0.25
+# The relative error that summing a user's loss by batches may bring to its gradient. It can be this
+# large because the gradient only ranks the columns.
+_GRADIENT_TOLERANCE = 0.25
 
 
-class Screened(NamedTuple):
-    """The loss and the flat gradient at the first of some points, and the columns to keep."""
-
-    loss: Tensor
-    gradient: Tensor
-    wanted: Tensor
-
-
-class Passes:
-    """The passes of one fit or path, all of which must see the same data."""
+class LoaderPasses(Passes):
+    """The passes of one fit or path over a loader, which must give the same rows in each."""
 
     def __init__(self, closure: HeadLoss, budget: Budget, ranks: Ranks) -> None:
         if budget.box_with_sums is not None:
@@ -52,103 +37,110 @@ class Passes:
                 "total does not work with stream=True; hold the features with stream=False, or "
                 "write a plain closure that sums the loss over the batches."
             )
-        self._closure, self._stream = closure, stream_of(closure, ranks)
         weight, bias = closure.head.weight, closure.head.bias
-        self.columns = HeadColumns(budget, weight, bias, weight.shape[1], transposed=False)
+        head = HeadLayout(budget, weight, bias, weight.shape[1], transposed=False)
+        super().__init__(budget, head, weight, bias)
+        self._closure, self._stream = closure, stream_of(closure, ranks)
+        #: That of the first pass.
         self.fingerprint: Fingerprint | None = None
-        #: The columns that were kept last, and the loss on those alone.
-        self.kept: Tensor | None = None
-        self.held: HeadLoss | None = None
+        #: The loss on the held columns, in memory.
+        self.held_loss: HeadLoss | None = None
 
     @torch.no_grad()
-    def screen(self, fits: Sequence[Fit], keep: Tensor | None = None) -> Screened:
-        """Rank the columns at each of `fits`, and in the same pass gather those to `keep`."""
-        points = self.columns.points(fits)
+    def screen(self, fits: Sequence[Fit], gather: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Choose columns at the `fits`, and return the loss and the flat gradient at the first.
+
+        The same pass copies the columns `gather`, if there are any.
+        """
+        points, head = self._points(fits), self._head
         derivatives = DerivativeSums(self._stream, points, moments=True)
-        done = self.gather(keep, derivatives)
-        loss = derivatives.finish(done.rows, self.columns.has_free_bias, _ROUGH)
-        l2, sums = checks.non_negative("l2", self._closure.l2), derivatives.sums
-        outputs = len(self._stream.head_weight)
-        weight, (slopes, bias_slopes) = points.weight[:outputs].to(loss.dtype), sums.gradient
-        return Screened(
-            loss + l2 / 2 * weight.square().sum() if l2 else loss,
-            self.columns.join(slopes[:outputs] + l2 * weight, bias_slopes[:outputs]),
-            self.columns.wanted(fits, sums, l2, done.fingerprint.rows),
-        )
+        done = self._run(gather, derivatives)
+        loss = derivatives.finish(done.rows, head.has_free_bias, _GRADIENT_TOLERANCE)
+        l2 = checks.non_negative("l2", self._closure.l2)
+        self._choose(fits, derivatives.sums, l2, done.fingerprint.rows)
+        weight = points.weight[: head.outputs].to(loss.dtype)
+        in_weight, in_bias = (part[: head.outputs] for part in derivatives.sums.gradient)
+        if l2:
+            loss = loss + l2 / 2 * weight.square().sum()
+        return loss, head.join(in_weight + l2 * weight, in_bias)
 
     @torch.no_grad()
-    def gather(self, keep: Tensor | None, derivatives: DerivativeSums | None = None) -> Pass:
-        done = self._stream.run(keep, derivatives, self.fingerprint)
+    def _gather(self, columns: Tensor) -> None:
+        self._run(columns, None)
+
+    def _run(self, columns: Tensor | None, derivatives: DerivativeSums | None) -> Pass:
+        done = self._stream.run(columns, derivatives, self.fingerprint)
         if self.fingerprint is None:
             self.fingerprint = done.fingerprint
-        if keep is not None:
-            self.kept, self.held = keep, holding(self._closure, keep, done)
+        if columns is not None:
+            self.held, self.held_loss = columns, holding(self._closure, columns, done)
         return done
 
 
 class StreamSource(DeclaredSource):
     def __init__(self, budget: Budget, ranks: Ranks) -> None:
         super().__init__(budget, ranks)
-        self._passes: Passes | None = None
-        #: The latest reading, the weights that it was taken at, and the columns that it asks for.
-        self._latest: tuple[Reading, Tensor, Tensor] | None = None
+        self._passes: LoaderPasses | None = None
+        #: The latest reading, and the flat weights at which it was taken.
+        self._latest: tuple[Reading, Tensor] | None = None
 
     @staticmethod
     def accepts(closure: Closure, layout: Layout) -> bool:
         return DeclaredSource.accepts(closure, layout) and is_streamed(closure)
 
+    @property
+    def in_batches(self) -> bool:
+        return True
+
     def open(self, closure: Closure, cold: bool) -> Reading:
-        """The data may be new, so no columns are trusted. This pass gathers them again."""
+        """The data may have changed, so this pass also gathers the wanted columns afresh."""
         assert isinstance(closure, HeadLoss)
-        caller, before, latest = self.caller, self._passes, None if cold else self._latest
+        caller, before, latest = self.caller, self._passes, self._latest
+        wanted = None if cold or before is None else before.wanted
         self.forget()
-        self._passes = passes = Passes(closure, caller.budget, caller.ranks)
-        reading = self._screen(None if latest is None else latest[2])
+        self._passes = passes = LoaderPasses(closure, caller.budget, caller.ranks)
+        reading = self._screen(wanted)
         if not math.isfinite(reading.loss):
             raise ValueError(
                 f"the loss is {reading.loss} at the starting weights; it must be finite. Use "
                 "start='zero' or rescale the data. A loss of your own starts from the head's bias."
             )
-        if latest is None or before is None or before.fingerprint is None:
+        if wanted is None or before is None or latest is None:
             return reading
-        assert passes.fingerprint is not None and self._latest is not None
+        assert passes.fingerprint is not None and before.fingerprint is not None
+        last_reading, last_weights = latest
         if (
             passes.fingerprint.matches(before.fingerprint)
-            and same_loss(latest[0].loss, reading.loss, caller.eps)
-            and torch.equal(latest[1], self._latest[1])
+            and same_loss(last_reading.loss, reading.loss, caller.eps)
+            and torch.equal(last_weights, caller.layout.read())
         ):
-            # Only the order of the rows is new, and its rounding is not to pass for a change.
-            reading = replace(latest[0], call=reading.call)
-            self._latest = reading, *latest[1:]
+            # At most the order of the rows differs. Returning the earlier reading keeps the step
+            # from taking the different rounding for a change of the data.
+            reading = replace(last_reading, call=reading.call)
+            self._latest, passes.wanted = (reading, last_weights), wanted
         return reading
 
     def read(self, gradient: bool = True) -> Reading:
         return self._screen(None)
 
-    def _screen(self, keep: Tensor | None) -> Reading:
+    def _screen(self, gather: Tensor | None) -> Reading:
         caller, layout = self.caller, self.caller.layout
         assert self._passes is not None
         caller.calls += 1
-        loss, gradient, wanted = self._passes.screen([self._passes.columns.present()], keep)
+        loss, gradient = self._passes.screen([self._passes.present()], gather)
         tensor = loss.to(torch.promote_types(layout.params[0].dtype, torch.float32))
-        self._latest = Reading(float(loss), tensor, gradient, caller.calls), layout.read(), wanted
+        self._latest = Reading(float(loss), tensor, gradient, caller.calls), layout.read()
         return self._latest[0]
 
     def _prepare(self, point: Fit) -> None:
-        passes = self._passes
-        assert passes is not None and self._latest is not None
-        wanted = passes.columns.including(self._latest[2], [point])
-        if not holds(passes.kept, wanted):
+        assert self._passes is not None
+        if self._passes.hold([point]):
             self.forget()
-            passes.gather(wanted)
         super()._prepare(point)
 
     def _describe(self) -> list[HeadProblem]:
-        assert self._passes is not None and self._passes.held is not None
+        assert self._passes is not None and self._passes.held_loss is not None
         ranks = self.caller.ranks
-        problem = problem_of(self._passes.held, ranks)
+        problem = problem_of(self._passes.held_loss, ranks)
         self.caller.closure = lambda: problem.evaluate(ranks.size)
         return [problem]
-
-    def search(self, objective: AnyObjective) -> Search:
-        return WorkingSetSearch(objective, self.caller.budget)
