@@ -1,4 +1,7 @@
-"""The three generators of the SCOPE paper's experiments. Each has its own seeded generator."""
+"""The synthetic data of the SCOPE paper's experiments.
+
+Each function draws from its own generator, seeded by `seed`, and leaves the global ones alone.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,9 @@ from ._support import checks
 
 __all__ = ["make_ising", "make_linear", "make_logistic"]
 
+# Columns of X that are generated at a time.
 _BLOCK = 64
+# Exact sampling lists all 2^p states, which takes 32 MB at this p.
 _MAX_EXACT_SPINS = 22
 
 
@@ -90,7 +95,7 @@ def make_ising(
 
 
 def _exact_spins(rng: np.random.Generator, couplings: np.ndarray, n: int) -> np.ndarray:
-    """Draw from the table of all states. Bit k of a state's number is spin k."""
+    """n exact draws, from the probabilities of all states. Bit k of a state is spin k."""
     energies = np.zeros(1)
     for site, row in enumerate(couplings):
         field = np.zeros(1)
@@ -103,6 +108,7 @@ def _exact_spins(rng: np.random.Generator, couplings: np.ndarray, n: int) -> np.
 
 
 def _signs(rng: np.random.Generator, size: int, sparsity: int) -> np.ndarray:
+    """A vector of length `size` with -1 or 1 at `sparsity` random places, and zeros elsewhere."""
     if checks.count("sparsity", sparsity) > size:
         raise ValueError(f"sparsity={sparsity} exceeds the {size} places; lower it or raise p.")
     signs = np.zeros(size)
@@ -113,12 +119,14 @@ def _signs(rng: np.random.Generator, size: int, sparsity: int) -> np.ndarray:
 def _design(
     n: int, p: int, sparsity: int, correlation: float, seed: int, dtype: torch.dtype
 ) -> tuple[np.random.Generator, Tensor, Tensor]:
+    """The seeded generator, X with autoregressive columns, and true weights of -1, 0 and 1."""
     n, p = checks.count("n", n, 1), checks.count("p", p, 1)
     if not -1 < correlation < 1:
         raise ValueError(f"correlation={correlation!r} must lie strictly between -1 and 1.")
     rng = np.random.default_rng(checks.count("seed", seed))
     weights = torch.from_numpy(_signs(rng, p, sparsity)).to(dtype)
-    # The columns are an autoregression, unrolled a block at a time to need no second copy of X.
+    # Each column is `correlation` times the previous one plus noise. That recursion is applied to a
+    # block of columns at a time, so that X is never held twice.
     lags = np.arange(_BLOCK)
     mixing = np.triu(correlation ** np.abs(lags - lags[:, None])) * (1 - correlation**2) ** 0.5
     X, last = torch.empty(n, p, dtype=dtype, device="cpu"), rng.standard_normal((n, 1))

@@ -1,1 +1,1 @@
-"""Which supports are allowed, over one flat vector of the parameters."""
+"""Which supports are allowed, with all parameters seen as one flat vector."""

@@ -19,7 +19,8 @@ Group = dict[str, Any]
 _OPTIONS = (
     "sparsity", "search", "max_swap", "start", "unit", "per", "keep", "bounds", "seed", "free",
 )  # fmt: skip
-#: A group has these keys only if they were given, so that older checkpoints and checksums hold.
+#: Options that a group has only if the user gave them. That keeps the checkpoints and checksums
+#: from before these options valid.
 OPTIONAL = ("steps_per_epoch", "total")
 
 
@@ -91,13 +92,17 @@ def _sparsity(value: Any) -> int | list[int]:
 
 
 def _refuse_misspelt(group: Group) -> None:
-    """Other keys are legal (schedulers add theirs), but a near miss would be silently ignored."""
+    """Raise for a key that looks like a misspelt option, which would otherwise be ignored.
+
+    Other unknown keys are allowed, since schedulers add their own.
+    """
     for key in group.keys() - {*_OPTIONS, *OPTIONAL, "params", "param_names", "lr"}:
         for option in difflib.get_close_matches(str(key), _OPTIONS + OPTIONAL, 1, 0.8):
             raise ValueError(f"the param group has the unknown option {key!r}; use {option!r}.")
 
 
 def _name_or_integers(name: str, value: Any, names: tuple[str, ...], other: str) -> str | Tensor:
+    """One of `names`, or a tensor of integers. `other` describes the latter in the error."""
     if value is None or isinstance(value, str):
         return checks.choice(name, value, names, f", or {other}")
     return checks.integers(name, value)
@@ -121,6 +126,7 @@ def _bounds(value: Any) -> tuple[float | None, float | None] | None:
 
 
 def check_tensors(params: list[Tensor]) -> None:
+    """Raise unless every tensor is dense, real, floating-point and not sharded."""
     for param in params:
         if hasattr(param, "device_mesh"):
             raise TypeError(
@@ -141,7 +147,11 @@ def check_tensors(params: list[Tensor]) -> None:
 
 
 def budgeted(group: Group) -> list[Tensor]:
-    """The group's trainable tensors that its budget counts."""
+    """The group's trainable tensors that its budget counts.
+
+    Unless `free` says otherwise, biases are left out. If the group has a matrix, those are its
+    vectors and scalars. If it has only vectors and a single scalar, it is that scalar.
+    """
     params = group["params"]
     if group["free"] is not None:
         counted = [] if group["free"] else params
@@ -158,7 +168,7 @@ def trainable(groups: list[Group]) -> list[Tensor]:
 
 
 def shared_option(groups: list[Group], key: str) -> Any:
-    """An option of the search, which is one search however many groups there are."""
+    """The value of an option that applies to the whole search. Raises if groups disagree."""
     values = {group.get(key) for group in [g for g in groups if budgeted(g)] or groups}
     if len(values) > 1:
         raise ValueError(f"the param groups disagree on {key}: {values}; give them the same one.")
@@ -166,7 +176,10 @@ def shared_option(groups: list[Group], key: str) -> Any:
 
 
 def digest(groups: list[Group], without: str = "") -> int:
-    """A checksum of all that shapes the search, stable across processes and releases."""
+    """A checksum of the options and shapes in normalised `groups`, except the option `without`.
+
+    It is stored in checkpoints, so it must be the same in every process and release.
+    """
     checksum = 0
     for group in groups:
         shapes = [(tuple(param.shape), param.requires_grad) for param in group["params"]]

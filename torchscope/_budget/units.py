@@ -12,15 +12,18 @@ from .options import Group
 
 @dataclass(frozen=True)
 class GroupUnits:
-    """Units and pools are numbered from 0 within the group."""
+    """The units and pools of one param group, each numbered from 0 within it."""
 
-    #: The labels that users know the units by, in rising order; None if those are their numbers.
+    #: The user's label of each unit, in rising order. None if `unit` is not a tensor of labels.
     labels: Tensor | None
+    #: The pool of each unit.
     pool_of: Tensor
+    #: The number of units in each pool.
     pool_sizes: Tensor
     largest_pool: int
-    #: Is each pool a run of neighbouring units?
+    #: Does each pool consist of consecutive units?
     in_runs: bool
+    #: The units of `keep`.
     kept: Tensor
     #: The units of an explicit `start`.
     start: Tensor | None
@@ -54,7 +57,7 @@ class GroupUnits:
 
 
 def group_units(group: Group, params: list[Tensor]) -> tuple[Tensor, GroupUnits]:
-    """The unit of each entry of the group's budgeted tensors, and all else about those units."""
+    """The unit of each entry of the budgeted tensors `params`, and the units' description."""
     unit_of, count, labels = _number(params, "unit", group["unit"])
     if isinstance(group["per"], str) and group["per"] == "group":
         pool_of, sizes = unit_of.new_zeros(1).expand(count), unit_of.new_full((1,), count)
@@ -83,9 +86,13 @@ def group_units(group: Group, params: list[Tensor]) -> tuple[Tensor, GroupUnits]
 def _number(
     params: list[Tensor], name: str, rule: str | int | Tensor
 ) -> tuple[Tensor, int, Tensor | None]:
-    """Number the entries by `rule`. Returns their numbers, how many there are, and their labels."""
+    """Partition the entries of `params` by `rule`, the value of the option `name`.
+
+    Returns the number of each entry's part, the count of parts, and the sorted labels if `rule` is
+    a tensor of labels.
+    """
     if isinstance(rule, Tensor):
-        # Labels are shared by the tensors, so that one unit can tie entries of several.
+        # All tensors use the same labels, so one unit can hold entries of several tensors.
         rule = rule.to(params[0].device)
         entries = torch.cat([_broadcast(name, rule, param) for param in params])
         labels, numbers = entries.unique(return_inverse=True)
@@ -99,6 +106,7 @@ def _number(
 
 
 def _number_tensor(param: Tensor, name: str, rule: str | int) -> tuple[Tensor, int]:
+    """`_number` for one tensor and a rule that is a name or a length of consecutive entries."""
     size = param.numel()
     entries = torch.arange(size, device=param.device)
     # As in nn.Linear and nn.Conv: outputs first, then inputs. A vector is one row.
@@ -127,6 +135,7 @@ def _broadcast(name: str, labels: Tensor, param: Tensor) -> Tensor:
 
 
 def _find(name: str, wanted: Tensor, count: int, labels: Tensor | None) -> Tensor:
+    """The numbers of the units with the `wanted` labels. Raises for an unknown label."""
     wanted = wanted.unique()
     labels = torch.arange(count, device=wanted.device) if labels is None else labels
     units = torch.searchsorted(labels, wanted).clamp_max(count - 1)

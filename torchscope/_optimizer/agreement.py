@@ -1,4 +1,8 @@
-"""What all ranks must have in common, since each runs the same search on the sums of all."""
+"""What all ranks must agree on, since each runs the same search on data summed over all.
+
+Each function returns *facts*: short texts by name, which `Ranks.require_same` compares. The names
+appear in its error message.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,7 @@ _SHOWN = 6
 
 
 def option_facts(groups: list[Group], defaults: Group) -> dict[str, str]:
+    """The options of each param group, and the shapes, dtypes and frozen state of its tensors."""
     facts = {"the number of param groups": str(len(groups))}
     for index, group in enumerate(map(normalised, groups)):
         where = f" of param group {index}" if len(groups) > 1 else ""
@@ -32,7 +37,10 @@ def option_facts(groups: list[Group], defaults: Group) -> dict[str, str]:
 
 
 def state_facts(budget: Budget, progress: Progress, units: Tensor) -> dict[str, str]:
-    """A cold start takes the weights of rank 0, so only later ones have to agree."""
+    """The search's progress, and the support `units` and the weights once the search has begun.
+
+    Before that the weights may differ, since the first step copies those of rank 0.
+    """
     state = f"{progress.stage.name.lower()} after {progress.steps} steps"
     facts = {"the optimizer's state (was a checkpoint loaded on some ranks only?)": state}
     if progress.stage != Stage.COLD:
@@ -45,6 +53,7 @@ def state_facts(budget: Budget, progress: Progress, units: Tensor) -> dict[str, 
 
 
 def closure_facts(closure: Closure) -> dict[str, str]:
+    """The kind of closure, and for a `HeadLoss` its settings."""
     if not isinstance(closure, HeadLoss):
         return {"the closure": "a plain closure"}
     X = closure.X
@@ -61,7 +70,7 @@ def closure_facts(closure: Closure) -> dict[str, str]:
 
 
 def _brief(value: Any) -> str:
-    """Short enough to send and to show, yet different for different values."""
+    """A short text for `value`. A long tensor gives its first entries and a checksum."""
     if not isinstance(value, Tensor):
         return repr(value)
     if value.numel() <= _SHOWN:

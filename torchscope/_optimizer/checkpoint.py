@@ -2,8 +2,8 @@
 
 Format 1. Every parameter has the same keys from construction on, as `torch.distributed.checkpoint`
 requires: `format_version`, a boolean `mask` of its live entries, and the fields of `Progress` as
-Python numbers. Nothing else survives `Optimizer.load_state_dict`, which casts tensors to the
-parameter's dtype and takes strings apart.
+Python numbers. Other types would not survive `Optimizer.load_state_dict`, which casts tensors to
+the parameter's dtype and treats strings as sequences.
 
 Format 2 is written under `steps_per_epoch`. It adds the string `epoch`, which in one parameter
 holds the state of the mini-batch loop, and is empty in the others.
@@ -25,30 +25,37 @@ FORMAT_VERSION = 2
 
 
 def entry(mask: Tensor, progress: Progress, epoch: str | None = None) -> dict[str, Any]:
+    """One parameter's state: in format 2 if `epoch` is given, and otherwise in format 1."""
     stored = {"format_version": 1, "mask": mask, **vars(progress), "stage": int(progress.stage)}
     return stored if epoch is None else stored | {"format_version": 2, "epoch": epoch}
 
 
 def epoch_of(state: dict[Any, dict[str, Any]]) -> str:
+    """The stored state of the mini-batch loop, or "" if there is none."""
     return next((stored["epoch"] for stored in state.values() if stored.get("epoch")), "")
 
 
 def set_epoch(state: dict[Any, dict[str, Any]], epoch: str | None) -> None:
-    """Give all entries format 2, or with None format 1."""
+    """Rewrite `state` in format 2, with `epoch` in its first entry. None gives format 1."""
     for key, stored in [item for item in state.items() if item[1]]:
-        state[key], epoch = entry(stored["mask"], progress_of(stored), epoch), epoch and ""
+        state[key] = entry(stored["mask"], progress_of(stored), epoch)
+        if epoch is not None:
+            epoch = ""
 
 
 def blank_entry(param: Tensor) -> dict[str, Any]:
+    """The state of a parameter before the first step."""
     return entry(torch.zeros(param.shape, dtype=torch.bool, device=param.device), Progress())
 
 
 def progress_of(stored: dict[str, Any]) -> Progress:
+    """The `Progress` in one parameter's state. Raises KeyError if a field is missing."""
     fields = {name: stored[name] for name in vars(Progress())}
     return Progress(**fields | {"stage": Stage(stored["stage"])})
 
 
 def require_known_format(stored: Any) -> None:
+    """Raise unless `stored` is one parameter's state in a format that this release reads."""
     version = stored.get("format_version") if isinstance(stored, dict) else None
     if version is None:
         raise ValueError(
@@ -63,7 +70,7 @@ def require_known_format(stored: Any) -> None:
 
 
 def checked_copy(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
-    """A copy of `state_dict` that is known to fit `groups`."""
+    """A deep copy of `state_dict` with normalised options. Raises if it does not fit `groups`."""
     state, saved_groups = state_dict.get("state"), state_dict.get("param_groups")
     if not state or not saved_groups:
         require_known_format(None)
@@ -80,8 +87,9 @@ def checked_copy(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, A
         for saved, group in zip(saved_groups, groups, strict=True):
             for key, param in zip(saved["params"], group["params"], strict=True):
                 if key in state or param.requires_grad:
-                    _require_shape(state[key], param)
-        # A state from a full-batch run does not take the optimizer out of its mini-batch loop.
+                    _require_fitting_entry(state[key], param)
+        # Optional keys that the saved group lacks keep their present values. So loading a
+        # full-batch state does not switch `steps_per_epoch` off.
         plain_groups = [
             normalised({key: group[key] for key in OPTIONAL if key in group} | saved)
             for saved, group in zip(saved_groups, groups, strict=True)
@@ -91,11 +99,13 @@ def checked_copy(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, A
             f"state_dict lacks the entry {error}; pass all that SpliceOptimizer.state_dict() gave."
         ) from error
     if epoch := epoch_of(state):
+        # Parsed only so that a damaged string raises before anything is changed.
         storage.loads(epoch, torch.device("cpu"))
     return copy.deepcopy({"state": state, "param_groups": plain_groups})
 
 
-def _require_shape(stored: dict[str, Any], param: Tensor) -> None:
+def _require_fitting_entry(stored: dict[str, Any], param: Tensor) -> None:
+    """Raise KeyError if `stored` lacks a field, and ValueError if its shape is not `param`'s."""
     progress_of(stored)
     if stored["mask"].shape != param.shape:
         raise ValueError(

@@ -51,8 +51,9 @@ class Result:
         steps: the steps of this call.
         evaluations: calls of a plain closure, or evaluations of a `HeadLoss` on any columns.
         history: the loss after each step.
-        structure: how the closure was served: "head", "narrowed" or "opaque". None in a result
-            that was stored before this was recorded.
+        structure: how the closure was evaluated. "head": as a known linear head on its data.
+            "narrowed": by calls whose products skip the zero columns. "opaque": by ordinary
+            calls. None in a result pickled by a release that did not record this.
     """
 
     loss: float

@@ -1,4 +1,4 @@
-"""The handle through which paths, folds and proofs run a series of fits on fixed data."""
+"""Paths, folds and proofs use `Series` to run several fits with one optimizer."""
 
 from __future__ import annotations
 
@@ -21,16 +21,19 @@ from .result import Result
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The weights, held sparsely, and the optimizer's state that goes with them."""
+    """The weights, stored sparsely, and the optimizer's state that goes with them."""
 
     coords: Tensor
     values: Tensor
     units: Tensor
     progress: Progress
+    #: The `sparsity` of each param group.
     sparsities: list[int | None]
 
 
 class Series:
+    """Saves, restores and resizes an optimizer's fit, which its public methods do not offer."""
+
     def __init__(self, optimizer: SpliceOptimizer) -> None:
         if not isinstance(optimizer, SpliceOptimizer):
             raise TypeError(f"optimizer is a {type(optimizer).__name__}; pass a SpliceOptimizer.")
@@ -45,6 +48,7 @@ class Series:
         return self._driver.ranks()
 
     def snapshot(self) -> Snapshot:
+        """The present weights and state, for `restore`."""
         budget = self.budget
         units, flat = self._driver.units(budget), budget.layout.read()
         coords = torch.cat([budget.coords(units), flat.nonzero()[:, 0]]).unique()
@@ -52,7 +56,11 @@ class Series:
         return Snapshot(coords, flat[coords], units, self._driver.progress(budget), sparsities)
 
     def restore(self, snapshot: Snapshot, cold: bool = False) -> None:
-        """Put back the weights, and also the search's state unless it is to start `cold`."""
+        """Put back the snapshot's weights, sparsities and support, and the search's progress.
+
+        With `cold`, the progress is reset instead, so that the next step begins from the option
+        `start`.
+        """
         for group, sparsity in zip(self._optimizer.param_groups, snapshot.sparsities, strict=True):
             group["sparsity"] = sparsity
         budget = self.budget
@@ -63,20 +71,24 @@ class Series:
         self._driver.store(budget, snapshot.units.to(device), progress)
 
     def adopt(self, loss: float) -> None:
-        """End the search on the weights now in the parameters, whose loss is `loss`.
+        """Mark the search as converged at the weights now in the parameters, whose loss is `loss`.
 
-        Their support is filled up to the budget with units that are selected at present.
+        The support becomes their non-zero and kept units. If there is room left, units of the
+        previous support fill it first.
         """
         digest, budget, _ = self._driver.plan()
-        held = budget.mask(budget.units(budget.layout.read().nonzero()[:, 0])) | budget.kept
-        scores = 2.0 * held + budget.mask(self._driver.units(budget))
-        units = budget.best(torch.arange(len(held), device=held.device), scores, budget.quota)
+        required = budget.mask(budget.units(budget.layout.read().nonzero()[:, 0])) | budget.kept
+        scores = 2.0 * required + budget.mask(self._driver.units(budget))
+        units = budget.best(
+            torch.arange(len(required), device=required.device), scores, budget.quota
+        )
         progress = self._driver.progress(budget)
         progress = replace(progress, stage=Stage.CONVERGED, loss=loss, options=digest)
         self._driver.store(budget, units, progress)
 
     @contextlib.contextmanager
     def undone_on_error(self) -> Iterator[Snapshot]:
+        """Take a snapshot and yield it. Restore it if the block raises, even by Ctrl-C."""
         snapshot = self.snapshot()
         try:
             yield snapshot
@@ -85,10 +97,11 @@ class Series:
             raise
 
     def on(self, closure: Closure) -> contextlib.AbstractContextManager[object]:
-        """Inside, the fits of `closure` share their caches, so its data must not change."""
+        """A block in which the fits of `closure` share their caches. Its data must not change."""
         return self._driver.fixed_data(closure)
 
     def resize(self, sparsity: int) -> None:
+        """Set the `sparsity` of every param group that has a budget."""
         for group in self._optimizer.param_groups:
             if budgeted(group):
                 group["sparsity"] = sparsity
@@ -100,7 +113,11 @@ class Series:
         intermediate: bool = False,
         max_steps: int | None = None,
     ) -> Result:
-        """Fit one size from the present support. `intermediate`: a larger size follows."""
+        """Fit at size `sparsity`, starting from the present support.
+
+        `intermediate` says that a larger size will follow, so the search may spend less on this
+        one.
+        """
         self.resize(sparsity)
         with self._driver.fixed_data(closure) as promise:
             promise.intermediate = intermediate
@@ -108,7 +125,10 @@ class Series:
 
     @torch.no_grad()
     def losses_along(self, fit: Snapshot, factors: Sequence[float]) -> tuple[list[float], float]:
-        """The last closure's loss at multiples of the fit, and its relative rounding error."""
+        """The loss at the weights of `fit` times each of `factors`, for the last step's closure.
+
+        Also returns the relative rounding error of those losses.
+        """
         stepper = self._driver.stepper
         assert stepper is not None
         points = [Fit(fit.coords, fit.values * factor, 0.0) for factor in factors]

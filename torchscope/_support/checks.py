@@ -1,4 +1,7 @@
-"""Turn what users pass into tensors and plain numbers, or say what is wrong with it."""
+"""Turn what users pass into tensors and plain numbers, or say what is wrong with it.
+
+`name` is always the argument's name, for the error message.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,10 @@ from .devices import widest_dtype
 
 
 def count(name: str, value: Any, least: int = 0, hint: str = "") -> int:
-    """`value` as a plain int, so that NumPy scalars never reach a checkpoint."""
+    """`value` as a Python int of at least `least`. `hint` is appended to the error message.
+
+    NumPy integers are converted, so that they never reach a checkpoint.
+    """
     try:
         number = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
@@ -48,6 +54,7 @@ def seconds(name: str, value: Any) -> float:
 
 
 def choice(name: str, value: Any, allowed: Collection[str], other: str = "") -> str:
+    """`value` if it is in `allowed`. `other` adds further accepted forms to the error message."""
     if not isinstance(value, str) or value not in allowed:
         known = ", ".join(map(repr, allowed))
         raise ValueError(f"{name}={value!r} is unknown; use one of {known}{other}.")
@@ -72,7 +79,7 @@ def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
 
 
 def require_unmasked(name: str, data: Any) -> None:
-    """Conversion would drop a mask, and the values under it would be fitted."""
+    """Raise if `data` has masked entries. Conversion would drop the mask and fit their values."""
     if isinstance(data, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in data):
         data = np.ma.stack(data)
     if isinstance(data, torch.masked.MaskedTensor):
@@ -91,6 +98,7 @@ def require_unmasked(name: str, data: Any) -> None:
 
 
 def as_array(name: str, data: Any) -> np.ndarray:
+    """`data` as a numeric array whose dtype, byte order and strides torch accepts."""
     if frames.column_names(data) is not None:
         data = frames.as_array(name, data)
     try:
@@ -114,7 +122,7 @@ def as_array(name: str, data: Any) -> np.ndarray:
 
 
 def integers(name: str, data: Any) -> Tensor:
-    """Non-negative labels or indices as a CPU LongTensor of their own."""
+    """Non-negative labels or indices, copied into a LongTensor on the CPU."""
     if isinstance(data, set | frozenset | range):
         data = sorted(data)
     labels = as_tensor(name, data, torch.device("cpu"))
@@ -135,6 +143,7 @@ def require(name: str, data: Tensor, valid: Tensor, remedy: str) -> None:
 
 
 def refuse_entry(name: str, where: list[int], value: float, remedy: str) -> NoReturn:
+    """Raise a ValueError that shows the bad `value` at index `where`, and the `remedy`."""
     shown = "NaN" if math.isnan(value) else value
     raise ValueError(f"{name}[{', '.join(map(str, where))}] is {shown}; {remedy}.")
 

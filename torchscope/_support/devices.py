@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 _NO_FLOAT64 = {"mps"}
-# A CPU wants chunks that stay in its cache. Elsewhere each call is a launch, so chunks are larger.
+# Chunks on a CPU should fit its cache. On an accelerator each call costs a kernel launch, so chunks
+# are this many times larger.
 _ACCELERATOR_CHUNKS = 32
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    """The dtype of the small systems."""
+    """float64 if the device supports it, and otherwise float32."""
     return torch.float32 if device.type in _NO_FLOAT64 else torch.float64
 
 
@@ -23,5 +24,9 @@ def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
 
 
 def chunk_length(like: Tensor, width: int, entries: int) -> int:
-    """How many vectors of `width` make about `entries` on a CPU, or the like on another device."""
+    """How many vectors of length `width` to process at a time on the device of `like`.
+
+    A chunk has about `entries` entries on a CPU, and more on an accelerator. The result is at least
+    1.
+    """
     return max(1, entries * (1 if like.is_cpu else _ACCELERATOR_CHUNKS) // max(width, 1))

@@ -14,11 +14,11 @@ _NUMERIC_KINDS = "biuf"
 
 
 def column_names(data: Any) -> list[str] | None:
-    """None if `data` is no table."""
+    """The names of a table's columns, or None if `data` is not a table."""
     if isinstance(data, np.ndarray):
         names = data.dtype.names
     elif hasattr(data, "shape") and len(data.shape) == 2:
-        # pyarrow's `columns` are the contents.
+        # In pyarrow, `columns` holds the data and `column_names` the names.
         names = (
             data.column_names if hasattr(data, "column_names") else getattr(data, "columns", None)
         )
@@ -28,6 +28,7 @@ def column_names(data: Any) -> list[str] | None:
 
 
 def column(table: Any, index: int) -> np.ndarray:
+    """Column number `index` of any supported table, as an array."""
     if isinstance(table, np.ndarray):
         return np.asarray(table[(table.dtype.names or ())[index]])
     if hasattr(table, "iloc"):
@@ -38,7 +39,7 @@ def column(table: Any, index: int) -> np.ndarray:
 
 
 def as_array(name: str, table: Any) -> np.ndarray:
-    """The table's numbers, which must all be finite."""
+    """The table as a numeric array. Raises, naming the column, if an entry is not finite."""
     names = column_names(table) or []
     if not names or _plainly_numeric(table):
         array = np.asarray(table)
@@ -57,13 +58,14 @@ def as_array(name: str, table: Any) -> np.ndarray:
 
 
 def require_numeric(name: str, data: Any) -> None:
+    """Raise if `data` is a table with a column that cannot be converted to numbers."""
     if not _plainly_numeric(data):
         for index, label in enumerate(column_names(data) or []):
             _numbers(name, data, index, label)
 
 
 def _plainly_numeric(table: Any) -> bool:
-    """Can pandas hand over its own block, without a copy?"""
+    """Is this a pandas frame whose dtypes let it be converted whole, often without a copy?"""
     if not hasattr(table, "iloc") or table.ndim != 2:
         return False
     kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in table.dtypes}

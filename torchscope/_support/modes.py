@@ -24,10 +24,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 @contextlib.contextmanager
 def outside_inference_mode(params: Iterable[Tensor] = ()) -> Iterator[None]:
-    """Turn a surrounding `inference_mode` into `no_grad`, and do nothing without one.
+    """Replace a surrounding `inference_mode` by `no_grad`. Does nothing if there is none.
 
-    Autograd refuses tensors that were made in that mode, so inside it is given ordinary ones on
-    the same memory. Such `params` become ordinary for good, since they have to hold gradients.
+    Autograd refuses tensors that were made in inference mode. So inside this block, torch calls
+    receive ordinary tensors that share their memory. Any such tensor among `params` is converted
+    permanently, since it has to hold a gradient.
     """
     if not torch.is_inference_mode_enabled():
         yield
@@ -40,12 +41,14 @@ def outside_inference_mode(params: Iterable[Tensor] = ()) -> Iterator[None]:
                     twin = nn.Parameter(twin, param.requires_grad)
                 vars(twin).update(vars(param))
                 torch.utils.swap_tensors(param, twin)
-        # The compiler would trace the mode.
+        # Otherwise torch.compile would trace through `_OrdinaryTensors`.
         with torch.compiler.set_stance("force_eager"), _OrdinaryTensors():
             yield
 
 
 class _OrdinaryTensors(TorchFunctionMode):
+    """Replaces inference tensors among the arguments of each torch call by ordinary ones."""
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not torch.is_inference_mode_enabled():
             args, kwargs = map_tensors(_ordinary, (args, kwargs))
@@ -53,6 +56,7 @@ class _OrdinaryTensors(TorchFunctionMode):
 
 
 def _ordinary(tensor: Tensor) -> Tensor:
+    """A tensor with the same entries that autograd accepts. Dense ones share their memory."""
     if not tensor.is_inference():
         return tensor
     if tensor.layout != torch.strided:

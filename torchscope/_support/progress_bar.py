@@ -9,7 +9,10 @@ from tqdm.auto import tqdm
 
 
 def progress_bar(show: bool | None, **options: Any) -> Any:
-    """With `show=None` a bar appears only after two seconds, at a terminal or in a notebook."""
+    """A tqdm bar with these `options`, shown or hidden as `show` says.
+
+    With `show=None` it appears only after two seconds, and only at a terminal or in a notebook.
+    """
     if show is not None:
         return tqdm(disable=not show, **options)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -7,8 +7,12 @@ from torch import Tensor
 
 
 def listed(mask: Tensor, padding: int, width: int | None = None) -> Tensor:
-    """The sorted places where each row of `mask` is true, filled up to `width` with `padding`,
-    which is at least as large. Without `width` the host reads the longest row's."""
+    """For each row of `mask`, the sorted indices of its true entries, followed by `padding`.
+
+    `padding` must be at least as large as any index, so that rows stay sorted. The result has
+    `width` columns. By default that is the largest count of any row, which has to be read from the
+    device.
+    """
     if width is None:
         width = max(1, int(mask.sum(-1).max()))
     places = torch.arange(mask.shape[-1], device=mask.device)
@@ -17,21 +21,22 @@ def listed(mask: Tensor, padding: int, width: int | None = None) -> Tensor:
 
 
 def marked(table: Tensor, width: int) -> Tensor:
-    """The inverse of `listed`: a mask whose rows of `width` are true at the places in `table`."""
+    """The inverse of `listed`: a mask with `width` columns, true at the indices in `table`."""
     return table.new_zeros((*table.shape[:-1], width), dtype=torch.bool).scatter_(-1, table, True)
 
 
 def renumbered(labels: Tensor) -> Tensor:
-    """Each row's labels as 0, 1, ..., in their own order."""
+    """Replace each label by its rank among the distinct labels of its row, counting from 0."""
     ordered, order = labels.sort(-1)
     numbers = (ordered.diff(dim=-1, prepend=ordered[..., :1]) != 0).cumsum(-1)
     return torch.empty_like(numbers).scatter_(-1, order, numbers)
 
 
 def places_by(scores: Tensor, groups: Tensor | None = None) -> Tensor:
-    """Each entry's place by falling score, from 0, among those of its row and group.
+    """The rank of each entry within its row, with 0 for the highest score.
 
-    The sorts are stable, because `topk` orders ties differently from one device to another.
+    If `groups` labels the entries, each group is ranked separately. Ties go to the earlier entry on
+    every device, which `topk` would not guarantee.
     """
     order = scores.argsort(dim=-1, descending=True, stable=True)
     places = torch.arange(scores.shape[-1], device=scores.device).expand_as(order)
@@ -52,5 +57,5 @@ def pick(table: Tensor, places: Tensor) -> Tensor:
 
 
 def rows_of(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]`, unless a single row serves all."""
+    """`table[index]`. A table with a single row is returned as it is, to be broadcast."""
     return table if len(table) == 1 else table.index_select(0, index)

@@ -1,4 +1,4 @@
-"""Sums over the ranks of a process group, with failures passed on instead of left to hang."""
+"""Sums over the ranks of a process group. An error on one rank raises on all, so none hangs."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ def several_processes() -> bool:
 
 
 class Ranks:
-    """Without a group every method is the identity, so callers need no second code path."""
+    """Collectives on a process group. Every rank must make the same calls in the same order.
+
+    With `group=None` there is one rank and nothing is sent, so callers need no second code path.
+    """
 
     def __init__(self, group: Any, device: torch.device) -> None:
         self.group, self.device = group, device
@@ -48,13 +51,14 @@ class Ranks:
         return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))
 
     def gather(self, number: int) -> list[int]:
+        """Every rank's `number`, in the order of the ranks."""
         if self.size == 1:
             return [number]
         numbers = [number * (rank == self.rank) for rank in range(self.size)]
         return self.sum(torch.tensor(numbers, device=self.device)).tolist()
 
     def require_same(self, facts: dict[str, str]) -> None:
-        """Raise on every rank, naming the first of the facts on which any two differ."""
+        """Raise on every rank unless all have the same `facts`, naming the first that differs."""
         if self.size == 1:
             return
         text = json.dumps(facts).encode()
@@ -75,7 +79,11 @@ class Ranks:
                     )
 
     def any(self, flag: bool) -> bool:
-        """A vote. One precedes every sum, so a failed rank always knows which message is next."""
+        """Is `flag` true on any rank? Raises `RankFailure` if another rank reports an error.
+
+        Every sum begins with this vote. So a rank that has failed knows that the others' next
+        message is a vote, and can report its failure in it.
+        """
         if self.size == 1:
             return flag
         votes, failures = self._vote(flag, failed=False)
@@ -91,13 +99,14 @@ class Ranks:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Leave the block normally on every rank, or with an error on every rank. It nests."""
+        """If the block raises on any rank, it raises on every rank. Blocks may be nested."""
         try:
             yield
         except RankFailure:
             raise
         except BaseException as error:
-            # The other ranks leave all their blocks at the first word, and await no second.
+            # Announce the error only once. The other ranks then leave all their nested blocks, and
+            # would not answer a second vote.
             if self.size > 1 and not vars(error).get("_announced"):
                 vars(error)["_announced"] = True
                 with contextlib.suppress(RankFailure):
@@ -106,6 +115,7 @@ class Ranks:
         self.any(False)
 
     def _vote(self, flag: bool, failed: bool) -> list[int]:
+        """The number of ranks whose `flag` is set, and the number that have failed."""
         ballot = torch.tensor([flag, failed], dtype=torch.int32, device=self.device)
         return self._all_reduce(ballot).tolist()
 

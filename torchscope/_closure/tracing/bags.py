@@ -41,6 +41,7 @@ class _Table:
 
     @staticmethod
     def of(weights: Weights, view: Tensor, index: Any) -> _Table | None:
+        """`view` as a table. None unless it is a whole weight and `index` holds integers."""
         weight = weights.behind(view)
         if weight is None or view.ndim not in (1, 2) or not is_data(index):
             return None
@@ -50,7 +51,11 @@ class _Table:
         return _Table(weight, order == (0, 1), len(view), view.numel() // len(view))
 
     def product(self, shape: Sizes, entries: Callable[[], tuple[Tensor, ...]]) -> Product:
-        """`entries` gives the bag, the word and the count of each token."""
+        """The product whose result has `shape`.
+
+        `entries` returns three tensors that broadcast together: the bag, the word and the count of
+        each token.
+        """
         bags = math.prod(shape) // self.outputs
 
         def features() -> Tensor:
@@ -70,6 +75,7 @@ class _Table:
         )
 
     def counts(self, index: Tensor, padding_idx: int | None) -> Tensor:
+        """1 for each word in `index`, and 0 for padding."""
         if padding_idx is None:
             return torch.ones_like(index, dtype=self.weight.dtype)
         return (index != padding_idx % self.words).to(self.weight.dtype)
@@ -77,24 +83,27 @@ class _Table:
 
 @dataclass(frozen=True)
 class Bag:
-    """Rows of a table that were looked up, and perhaps scaled, reshaped and summed since."""
+    """The `Term` for looked-up rows of a table, perhaps scaled, reshaped and summed since."""
 
     table: _Table
-    #: The tensor's shape. Several outputs are its last dimension.
+    #: The tensor's shape. If there are several outputs, they are its last dimension.
     shape: Sizes
-    #: For each of its rows, the t words that it sums and how much of each, both (rows, t).
+    #: Each row of the tensor is a weighted sum of t words. These give the words and their weights,
+    #: both as (rows, t).
     words: Tensor
     counts: Tensor
+    #: Has a sum or a mean been applied? A bare lookup does not count as a product.
     summed: bool = False
 
     def _by_row(self, shape: Sizes) -> Sizes:
+        """`shape` with the dimension of the outputs, if there is one, set to 1."""
         return (*shape[:-1], 1) if self.table.outputs > 1 else (*shape,)
 
     def then(self, func: Any, args: Any, kwargs: Any, place: int) -> Bag | None:
         if func in MULTIPLICATIONS or (func in _DIVISIONS and not place):
-            return None if kwargs else self._scaled(args[1 - place], func in _DIVISIONS)
+            return None if kwargs else self._scaled(func, args[1 - place])
         if func in REDUCTIONS:
-            return self._reduced(*reduction(self.shape, *args[1:], **kwargs), REDUCTIONS[func])
+            return self._reduced(func, *reduction(self.shape, *args[1:], **kwargs))
         if func not in _RESHAPES or place:
             return None
         keys = args[1] if type(args[-1]) is tuple else args[1:]
@@ -105,7 +114,8 @@ class Bag:
         intact = self.table.outputs == 1 or shape[-1:] == self.shape[-1:]
         return replace(self, shape=shape) if whole and intact else None
 
-    def _scaled(self, factor: Any, inverse: bool) -> Bag | None:
+    def _scaled(self, func: Any, factor: Any) -> Bag | None:
+        """Multiplied or divided by `factor`, which must be constant and equal for all outputs."""
         if not isinstance(factor, numbers.Real):
             rows = self._by_row(self.shape)
             if not is_data(factor) or factor.requires_grad:
@@ -113,9 +123,11 @@ class Bag:
             if torch.broadcast_shapes(factor.shape, rows) != rows:
                 return None
             factor = factor.expand(rows).reshape(-1, 1).to(self.counts)
-        return replace(self, counts=self.counts / factor if inverse else self.counts * factor)
+        counts = self.counts / factor if func in _DIVISIONS else self.counts * factor
+        return replace(self, counts=counts)
 
-    def _reduced(self, dims: Sizes, shape: Sizes, mean: bool) -> Bag | None:
+    def _reduced(self, func: Any, dims: Sizes, shape: Sizes) -> Bag | None:
+        """Summed or averaged over `dims`, which leaves `shape`. None if that mixes outputs."""
         rows, outputs = self._by_row(self.shape), self.table.outputs
         if outputs > 1 and len(rows) - 1 in dims:
             return None
@@ -125,7 +137,8 @@ class Bag:
             each.reshape(*rows, tokens).permute(order).reshape(-1, merged * tokens)
             for each in (self.words, self.counts)
         )
-        return Bag(self.table, shape, words, counts / merged if mean else counts, summed=True)
+        counts = counts / merged if REDUCTIONS[func] else counts
+        return Bag(self.table, shape, words, counts, summed=True)
 
     def product(self) -> Product | None:
         if not self.summed:
@@ -135,6 +148,7 @@ class Bag:
 
 
 def lookup(weights: Weights, view: Tensor, index: Any, padding_idx: int | None = None) -> Any:
+    """The form of `view[index]`."""
     table = _Table.of(weights, view, index)
     if table is None:
         return None
@@ -143,12 +157,12 @@ def lookup(weights: Weights, view: Tensor, index: Any, padding_idx: int | None =
 
 
 def embedding(weights: Weights, input: Tensor, weight: Tensor, **options: Any) -> Bag | None:
-    return lookup(weights, weight, input, options["padding_idx"]) if _plain(options) else None
+    return lookup(weights, weight, input, options["padding_idx"]) if _is_linear(options) else None
 
 
 def embedding_bag(weights: Weights, input: Tensor, weight: Tensor, **options: Any) -> Any:
     table, starts = _Table.of(weights, weight, input), options["offsets"]
-    if table is None or options["mode"] == "max" or not _plain(options):
+    if table is None or options["mode"] == "max" or not _is_linear(options):
         return None
     bags = len(input) if input.ndim == 2 else len(starts) - options["include_last_offset"]
 
@@ -168,6 +182,6 @@ def embedding_bag(weights: Weights, input: Tensor, weight: Tensor, **options: An
     return table.product((bags, table.outputs), entries)
 
 
-def _plain(options: dict[str, Any]) -> bool:
-    """These two options make a lookup other than linear, or its gradient other than true."""
+def _is_linear(options: dict[str, Any]) -> bool:
+    """False if `max_norm` rescales the rows, or `scale_grad_by_freq` alters the gradient."""
     return options["max_norm"] is None and not options["scale_grad_by_freq"]

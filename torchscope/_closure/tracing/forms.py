@@ -1,4 +1,9 @@
-"""The ways to write a linear head. Each form takes the weights and then its call's arguments."""
+"""The ways to write a linear head.
+
+A *form* is a function for one torch call. It takes the `Weights` and then the arguments of that
+call. It returns a `Product` if the call is a linear head, a `Term` if later calls may make it one,
+and otherwise None.
+"""
 
 from __future__ import annotations
 
@@ -96,7 +101,7 @@ def _convolution(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Product | None:
-    """A kernel that is, in each direction, of length 1 or as long as the input."""
+    """This is a linear head if, in each direction, the kernel has length 1 or spans the input."""
     kernel = weight.shape[2:]
     unpadded = padding in (0, "valid") or (
         math.prod(kernel) == 1 if padding == "same" else not any(padding)
@@ -123,7 +128,7 @@ def _convolution(
 
 @dataclass(frozen=True)
 class Elementwise:
-    """`X * w`, which a sum over the features makes a product."""
+    """The `Term` for `X * w`. Summing it over the features gives a product."""
 
     weights: Weights
     left: Tensor
@@ -172,6 +177,7 @@ _ADDMMS = (
     torch.addmm, torch.addmv, torch.baddbmm, torch.sparse.addmm,
     Tensor.addmm, Tensor.addmv, Tensor.baddbmm,
 )  # fmt: skip
+#: The form of each torch call.
 FORMS: dict[Any, Callable[..., Product | Term | None]] = {
     **dict.fromkeys(_MATMULS, _matmul),
     **dict.fromkeys(_ADDMMS, _addmm),

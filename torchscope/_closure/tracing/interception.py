@@ -30,16 +30,17 @@ class _Pending:
     """A tensor that the closure holds, and that may yet turn out to be a product."""
 
     held: Tensor
-    #: None once the tensor was put to another use.
+    #: None once the tensor was passed to a call that does not continue the term.
     term: Term | None
-    #: Gives the entries. `held` lacks them if they were put off, or if a handler replaced them.
+    #: Returns the true value. `held` differs from it if it is a lazy placeholder, or if `handle`
+    #: replaced the result.
     value: Callable[[], Tensor]
 
 
 class Interceptor(TorchFunctionMode):
-    """Hands every product with one of `weights` to `handle`."""
+    """A torch mode that passes every product with one of `weights` to `handle`."""
 
-    #: May `X * w` be put off, in the hope that it is only summed and so never needed?
+    #: If True, `X * w` is computed only when something other than a sum needs it.
     lazy = False
 
     def __init__(self, weights: list[Tensor]) -> None:
@@ -48,6 +49,7 @@ class Interceptor(TorchFunctionMode):
         self._pending: dict[int, _Pending] = {}
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
+        """Return the result of the torch call. `ordinary()` computes it in the usual way."""
         raise NotImplementedError
 
     def __exit__(self, *error: Any) -> None:
@@ -57,7 +59,7 @@ class Interceptor(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, found = kwargs or {}, None
         if self._pending and func not in _QUERIES:
-            found, args, kwargs = self._continued(func, args, kwargs)
+            found, args, kwargs = self._continue_term(func, args, kwargs)
         if found is None and func in FORMS:
             found = _attempt(FORMS[func], self._weights, *args, **kwargs)
         if found is None:
@@ -73,8 +75,12 @@ class Interceptor(TorchFunctionMode):
             return self.handle(found, ordinary)
         return self._hold(found, ordinary)
 
-    def _continued(self, func: Any, args: Any, kwargs: Any) -> tuple[Any, Any, Any]:
-        """What the call makes of a pending tensor; or None, and arguments without any."""
+    def _continue_term(self, func: Any, args: Any, kwargs: Any) -> tuple[Any, Any, Any]:
+        """Returns (found, args, kwargs) for a call that may use a pending tensor.
+
+        If the call continues that tensor's term, `found` is the new term or product. Otherwise it
+        is None, and pending tensors in the arguments are replaced by their values.
+        """
         for place, arg in enumerate(args[:2]):
             pending = self._pending.get(id(arg))
             if pending is not None and pending.term is not None:
@@ -84,8 +90,10 @@ class Interceptor(TorchFunctionMode):
         return None, map_tensors(self._resolved, args), map_tensors(self._resolved, kwargs)
 
     def _hold(self, term: Term, ordinary: Callable[[], Tensor]) -> Tensor:
+        """Record `term` as pending, and return the tensor that the closure gets for it."""
         if self.lazy and isinstance(term, Elementwise) and torch.is_grad_enabled():
-            # Code that we cannot watch finds NaN here, and so fails the check by ordinary calls.
+            # A placeholder of NaN. If code that bypasses this mode reads it, the loss becomes NaN,
+            # and the later comparison with an ordinary call notices that.
             dtype = torch.result_type(term.left, term.right)
             held = term.left.new_full((), math.nan, dtype=dtype).expand(term.shape)
             pending = _Pending(held, term, functools.cache(torch.enable_grad()(ordinary)))
@@ -100,6 +108,7 @@ class Interceptor(TorchFunctionMode):
         return tensor if pending is None else pending.value()
 
     def _resolved(self, tensor: Tensor) -> Tensor:
+        """The value of `tensor`. If it is pending and a product, `handle` supplies the value."""
         pending = self._pending.get(id(tensor))
         if pending is not None and pending.term is not None:
             product, pending.term = pending.term.product(), None
@@ -111,23 +120,27 @@ class Interceptor(TorchFunctionMode):
 
 
 def _attempt(match: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """None for arguments that the form does not foresee. If they are wrong, torch will say so."""
+    """Call `match`, and return None if it raises on arguments that it does not support.
+
+    If the arguments are really wrong, the torch call that follows raises its own error.
+    """
     with contextlib.suppress(AttributeError, LookupError, RuntimeError, TypeError, ValueError):
         return match(*args, **kwargs)
     return None
 
 
 class Observer(Interceptor):
-    """Changes nothing. Notes the products, and joins inputs that are slices of one matrix."""
+    """Records the products without changing them. Joins inputs that are slices of one matrix."""
 
     def __init__(self, weights: list[Tensor]) -> None:
         super().__init__(weights)
         self.first: Product | None = None
-        #: All input rows, while they can be had without a copy.
+        #: The rows of all inputs so far, or None if joining them would need a copy.
         self.features: Tensor | None = None
         #: The size of all inputs, and of those that are not sparse.
         self.entries = self.dense_entries = 0
-        #: Were all products with one weight, laid out in one way, and of data alone?
+        #: Did all products use the same weight in the same layout, with inputs that do not depend
+        #: on that weight?
         self.uniform = True
         self.dtype = torch.float64
 
@@ -138,7 +151,7 @@ class Observer(Interceptor):
         self.entries += product.count * product.width
         self.dense_entries += product.count * product.width * (not product.sparse)
         if self.first is None:
-            # Without the call's own tensors, which hold its graph.
+            # Drop the references to the call's tensors, which would keep its graph alive.
             self.first = replace(product, features=rows.detach, arrange=Tensor.detach)
             self.features, self.dtype = rows, result.dtype
         else:
@@ -163,6 +176,7 @@ def _depends(tensor: Tensor, weight: Tensor) -> bool:
 
 
 def _extend(rows: Tensor, more: Tensor) -> Tensor | None:
+    """One view of `rows` followed by `more`, or None unless they are adjacent in memory."""
     if rows.layout != torch.strided or more.layout != torch.strided:
         return None
     adjacent = (
@@ -175,7 +189,10 @@ def _extend(rows: Tensor, more: Tensor) -> Tensor | None:
 
 
 class Visitor(Interceptor):
-    """Changes nothing. Shows `visit` each product that has rows, while they are still valid."""
+    """Calls `visit` on each non-empty product, without changing it.
+
+    `visit` runs at once, because the closure may overwrite the features afterwards.
+    """
 
     def __init__(self, weights: list[Tensor], visit: Callable[[Product], object]) -> None:
         super().__init__(weights)
@@ -214,7 +231,7 @@ class Narrower(Interceptor):
 
 
 class Substitute(Interceptor):
-    """Puts the columns of a (k, n) `predictor` in place of the products, in their order."""
+    """Replaces the outputs of the products by consecutive columns of a (k, n) `predictor`."""
 
     lazy = True
 
@@ -233,6 +250,7 @@ class Substitute(Interceptor):
 
     @property
     def complete(self) -> bool:
+        """Did the closure use exactly the expected number of rows?"""
         return self._used == self._rows
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
@@ -246,7 +264,7 @@ class Substitute(Interceptor):
 
 
 class NonFiniteFinder(Interceptor):
-    """Finds where the first non-finite number enters a call."""
+    """Describes, in `finding`, the first non-finite argument of any torch call."""
 
     def __init__(self) -> None:
         super().__init__([])

@@ -1,8 +1,9 @@
 """A product of data with a weight, in one form however it was written.
 
 Any product of two tensors is a contraction of labelled dimensions, as in `einsum`. It is a linear
-head if one factor shows all of a weight, with the contracted dimensions all before or all after
-the others. The weight's flat entries are then a (k, p) or a (p, k) matrix.
+head if one factor is a view of a whole weight, with the contracted dimensions all before or all
+after the others. The weight's flat entries are then a (k, p) or a (p, k) matrix, for k outputs and
+p features.
 """
 
 from __future__ import annotations
@@ -30,9 +31,9 @@ class Product:
     count: int
     width: int
     sparse: bool
-    #: Gives the features as (..., p). That may take a copy, so it waits.
+    #: Returns the features as (..., p). It is a function because that may need a copy.
     features: Callable[[], Tensor]
-    #: Makes the call's own result, bias included, from the (n, k) outputs.
+    #: Turns (n, k) outputs into what the torch call would return, with its shape and bias.
     arrange: Callable[[Tensor], Tensor]
 
     @property
@@ -40,18 +41,21 @@ class Product:
         return self.weight.numel() // self.width
 
     def rows(self) -> Tensor:
-        """The features as a matrix, outside the graph."""
+        """The features as a detached (n, p) matrix."""
         features = self.features().detach()
         return features if features.ndim == 2 else features.reshape(self.count, self.width)
 
     def matrix(self, entries: Tensor) -> Tensor:
-        """A tensor of the weight's shape as (k, p)."""
+        """`entries`, which has the weight's shape, as a (k, p) matrix."""
         if self.transposed:
             return entries.reshape(self.width, -1).T
         return entries.reshape(-1, self.width)
 
     def compute(self, columns: Tensor | None = None) -> Tensor:
-        """The (n, k) outputs without a bias, inside the graph. Dense features take `columns`."""
+        """The (n, k) outputs without a bias, recorded by autograd.
+
+        If `columns` is given, only those features are used. That needs dense features.
+        """
         features, weight = self.features(), self.matrix(self.weight)
         if columns is not None:
             features = features.gather(-1, columns.expand(*features.shape[:-1], -1))
@@ -60,6 +64,7 @@ class Product:
         return (features.to(dtype) @ weight.to(dtype).T).reshape(self.count, self.outputs)
 
     def followed_by(self, function: Callable[[Tensor], Tensor]) -> Product:
+        """The same product, with `function` applied to its result."""
         return replace(self, arrange=lambda outputs: function(self.arrange(outputs)))
 
 
@@ -67,27 +72,32 @@ class Term(Protocol):
     """A tensor that further calls may turn into a product, as a sum does to `X * w`."""
 
     def then(self, func: Any, args: Any, kwargs: Any, place: int) -> Term | Product | None:
-        """What the call makes of it, as its argument number `place`. None if nothing we know."""
+        """The term or product that results when this term is `args[place]` in a call of `func`.
+
+        None if the result is neither.
+        """
 
     def product(self) -> Product | None:
-        """The product that it is by itself."""
+        """This term as a product, or None if it is not one without further calls."""
 
 
 class Weights:
-    """Finds the weight of which a tensor shows all entries."""
+    """Recognises the given weights, and whole views and casts of them."""
 
     def __init__(self, weights: list[Tensor]) -> None:
-        # Holding each tensor keeps its id from being given to another.
+        # Maps an id to its tensor and that tensor's weight. Holding the tensor keeps Python from
+        # reusing its id.
         self._known = {id(weight): (weight, weight) for weight in weights}
 
     def behind(self, tensor: Any) -> Tensor | None:
+        """The weight of which `tensor` is a view or a cast with as many entries, or None."""
         if not isinstance(tensor, Tensor):
             return None
         known = self._known.get(id(tensor)) or self._known.get(id(tensor._base))
         return known[1] if known and 0 < tensor.numel() == known[1].numel() else None
 
     def add_cast(self, tensor: Tensor, cast: Tensor) -> None:
-        """Let `cast` stand for the weight behind `tensor`, if it is laid out alike."""
+        """Record `cast` as a copy of the weight behind `tensor`, if device and strides match."""
         weight = self.behind(tensor)
         alike = cast.device == tensor.device and cast.stride() == tensor.stride()
         if weight is not None and alike and cast.is_floating_point():
@@ -95,7 +105,10 @@ class Weights:
 
 
 def dims_in_order(view: Tensor, weight: Tensor) -> Sizes | None:
-    """The view's dimensions longer than 1, in the order in which the weight's entries run."""
+    """The dimensions of `view` that are longer than 1, ordered as in the weight's own shape.
+
+    None unless `view` is a permutation or a row-major reshape of `weight`.
+    """
     return _dims_in_order(view.shape, view.stride(), weight.shape, weight.stride())
 
 
@@ -112,12 +125,17 @@ def _dims_in_order(shape: Sizes, strides: Sizes, own: Sizes, own_strides: Sizes)
 
 
 def _row_major(pairs: list[tuple[int, int]]) -> bool:
+    """Do these (size, stride) pairs describe a contiguous tensor?"""
     sizes = [size for size, _ in pairs]
     return all(stride == math.prod(sizes[at + 1 :]) for at, (_, stride) in enumerate(pairs))
 
 
 def is_data(tensor: Any) -> bool:
-    """Not a subclass, nor a stand-in from `torch.vmap` or the like, which is void outside it."""
+    """Is this an ordinary real tensor that can be kept and read later?
+
+    Subclasses and nested tensors are not. Nor are the wrappers that `torch.vmap` and similar
+    transforms pass, which have no storage and are invalid outside the transform.
+    """
     if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.is_nested or tensor.is_complex():
         return False
     try:
@@ -129,7 +147,11 @@ def is_data(tensor: Any) -> bool:
 def contraction(
     weights: Weights, left: Any, left_labels: Labels, right: Any, right_labels: Labels, kept: Labels
 ) -> Product | None:
-    """The product that `einsum` would compute from these labels, if it is a linear head."""
+    """Describe `einsum(left, left_labels, right, right_labels, kept)` as a `Product`.
+
+    `kept` labels the dimensions of the result. Returns None unless exactly one factor is a whole
+    weight and the contraction is a linear head.
+    """
     if weights.behind(right) is None:
         left, left_labels, right, right_labels = right, right_labels, left, left_labels
     weight = weights.behind(right)
@@ -152,14 +174,18 @@ def contraction(
 
 
 class _Plan(NamedTuple):
+    """How to turn a contraction into a matrix product, and its outputs into the result."""
+
     transposed: bool
     width: int
-    #: Brings the features' contracted dimensions to the end, after those of `row_shape`.
+    #: Moves the data's contracted dimensions to the end. The others have `row_shape`.
     permutation: Sizes
     row_shape: Sizes
-    #: The (n, k) outputs by label, the labels that are summed, and the order of the others.
+    #: The shape that gives the (n, k) outputs one dimension for each label.
     labelled_shape: Sizes
+    #: The dimensions of that shape which the result sums over.
     summed: Sizes
+    #: Permutes that shape into the result's order, with the summed dimensions last.
     result_order: Sizes
     result_shape: Sizes
 
@@ -176,6 +202,10 @@ class _Plan(NamedTuple):
 def _plan(
     shape: Sizes, labels: Labels, view_shape: Sizes, view_labels: Labels, order: Sizes, kept: Labels
 ) -> _Plan | None:
+    """The plan for data of `shape` and a weight's view, or None if they make no linear head.
+
+    `order` is the result of `dims_in_order`, and `kept` labels the dimensions of the result.
+    """
     if (len({*labels}), len({*view_labels})) != (len(shape), len(view_shape)):
         return None
     # A dimension of length 1 broadcasts, so it counts as absent.
@@ -209,7 +239,7 @@ def reduction(
     axis: Any = None,
     keepdims: bool = False,
 ) -> tuple[Sizes, Sizes]:
-    """The dimensions that `sum` or `mean` adds up under these arguments, and the shape left."""
+    """The dimensions that `sum` or `mean` reduces with these arguments, and the result's shape."""
     dim, every = dim if axis is None else axis, range(len(shape))
     dims = tuple(sorted(every[each] for each in ([dim] if isinstance(dim, int) else dim or every)))
     left = [1 if at in dims else shape[at] for at in every if keepdim or keepdims or at not in dims]
