@@ -38,20 +38,20 @@ def test_least_absolute_deviations_equal_the_linear_program(seed, low):
     best = linprog(costs, A_eq=equations, b_eq=y, bounds=[(low, None)] * 5 + [(0, None)] * 160)
     zeros = torch.zeros(5).double()
     box = None if low is None else Box(zeros, zeros + math.inf)
-    outcome = minimize(lambda w: (X @ w - y).abs().mean(), zeros, box=box)
-    assert outcome.stop is Stop.MINIMUM and outcome.loss == approx(best.fun, rel=1e-6)
+    solution = minimize(lambda w: (X @ w - y).abs().mean(), zeros, box=box)
+    assert solution.stop is Stop.MINIMUM and solution.loss == approx(best.fun, rel=1e-6)
 
 
 def test_a_kink_too_large_for_full_bfgs_is_no_minimum(monkeypatch):
     monkeypatch.setattr(lbfgs, "_MAX_DENSE", 2)
     X, y = regression(0)
-    outcome = minimize(lambda w: (X @ w - y).square().mean() + 3 * w.abs().sum(), torch.ones(5))
-    assert outcome.stop in (Stop.LINE_SEARCH, Stop.ITERATIONS)
+    solution = minimize(lambda w: (X @ w - y).square().mean() + 3 * w.abs().sum(), torch.ones(5))
+    assert solution.stop in (Stop.LINE_SEARCH, Stop.ITERATIONS)
 
 
 def test_a_wrong_gradient_is_no_minimum():
-    outcome = minimize(lambda w: (2 * w.detach() - w - 1).square().sum(), torch.zeros(3))
-    assert outcome.stop is Stop.LINE_SEARCH and outcome.loss == 3
+    solution = minimize(lambda w: (2 * w.detach() - w - 1).square().sum(), torch.zeros(3))
+    assert solution.stop is Stop.LINE_SEARCH and solution.loss == 3
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
@@ -62,9 +62,9 @@ def test_rounding_at_a_minimum_is_a_minimum(dtype, form):
     best = torch.linalg.lstsq(X, y[:, None]).solution[:, 0]
     X, y = X.to(dtype), y.to(dtype)
     shift = 30 * (form == "cancelling")
-    outcome = minimize(lambda w: (X @ w - y).square().mean() + shift - shift, best * 0, dtype)
-    assert outcome.stop is Stop.MINIMUM
-    assert outcome.point == approx(best, abs=3 * torch.finfo(dtype).eps ** 0.5)
+    solution = minimize(lambda w: (X @ w - y).square().mean() + shift - shift, best * 0, dtype)
+    assert solution.stop is Stop.MINIMUM
+    assert solution.point == approx(best, abs=3 * torch.finfo(dtype).eps ** 0.5)
 
 
 @pytest.mark.parametrize(
@@ -78,20 +78,20 @@ def test_rounding_at_a_minimum_is_a_minimum(dtype, form):
     ],
 )
 def test_a_loss_without_a_floor(function):
-    outcome = minimize(function, torch.ones(2))
-    assert outcome.stop is Stop.UNBOUNDED
-    assert outcome.point.isfinite().all() and math.isfinite(outcome.loss)
+    solution = minimize(function, torch.ones(2))
+    assert solution.stop is Stop.UNBOUNDED
+    assert solution.point.isfinite().all() and math.isfinite(solution.loss)
 
 
 def test_a_deep_minimum_is_not_unbounded():
-    outcome = minimize(lambda w: (w.exp() - 1e9 * w).sum(), torch.zeros(1))
-    assert outcome.stop is Stop.MINIMUM and outcome.point.item() == approx(math.log(1e9))
+    solution = minimize(lambda w: (w.exp() - 1e9 * w).sum(), torch.zeros(1))
+    assert solution.stop is Stop.MINIMUM and solution.point.item() == approx(math.log(1e9))
 
 
-def test_iterations_and_hopeless_rivals():
+def test_iterations_and_a_cutoff_out_of_reach():
     def rosenbrock(w):
         return 1 + (1 - w[0]).square() + 100 * (w[1] - w[0].square()).square()
 
     assert minimize(rosenbrock, [-1.2, 1], max_iterations=5).stop is Stop.ITERATIONS
-    assert minimize(rosenbrock, [-1.2, 1], beat=0.5).stop is Stop.ABANDONED
+    assert minimize(rosenbrock, [-1.2, 1], cutoff=0.5).stop is Stop.ABANDONED
     assert minimize(rosenbrock, [-1.2, 1]).point == approx([1, 1], abs=1e-5)

@@ -1,4 +1,4 @@
-"""Calling the user's closure: gradients, autocast, several ranks, and the ways it can be wrong."""
+"""Calling the user's closure: its gradients, autocast, several ranks, and checks on its result."""
 
 from __future__ import annotations
 
@@ -54,7 +54,8 @@ class Caller:
     ) -> Tensor:
         """This rank's loss at the present parameters, which leaves its gradients in `.grad`.
 
-        Only if `synchronised` does DistributedDataParallel average them, as it usually would.
+        The closure runs under `mode`. `leaf` is a further tensor that needs a gradient. Gradients
+        are first cleared if `clear`. DistributedDataParallel averages them only if `synchronised`.
         """
         if clear:
             self.layout.clear_gradients()
@@ -77,8 +78,12 @@ class Caller:
         return self.last.to(self.layout.device, self.layout.dtype)
 
     def experiment(self, mode: Interceptor, leaf: Tensor | None = None) -> Tensor | None:
-        """A call under a mode that alters the graph. None if the closure cannot bear that, as
-        with activation checkpointing. The user's own errors are still raised."""
+        """The loss from a call under a mode that alters the graph, or None if the closure fails
+        only under that mode, as with activation checkpointing.
+
+        An error is the user's own, and is raised, if it does not recur in a second call, or if an
+        ordinary call at the `accepted` point fails too.
+        """
         for attempt in range(2):
             try:
                 loss = self.local(mode, leaf)
@@ -107,6 +112,7 @@ class Caller:
         return loss, gradient
 
     def _scalar(self, loss: Any) -> Tensor:
+        """What the closure returned, as a scalar tensor; or an error that says what is wrong."""
         if loss is None:
             if any(param.grad is not None and param.grad.any() for param in self.layout.params):
                 raise TypeError(
@@ -141,8 +147,8 @@ class Caller:
     def _local_gradients(self, synchronised: bool) -> Iterator[None]:
         """Put DistributedDataParallel modules under `no_sync` for one call.
 
-        We average the loss together with the few gradients that matter, and a rank whose closure
-        fails leaves nobody waiting inside `backward`.
+        `total` then sends only the loss and the few gradients that matter, and a rank whose closure
+        fails does not leave the others waiting inside `backward`.
         """
         ours = set(self.layout.params)
         with contextlib.ExitStack() as stack:

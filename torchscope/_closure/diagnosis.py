@@ -26,6 +26,7 @@ _ACCUMULATED = (
 
 
 def random_state(device: torch.device) -> Tensor:
+    """The state of the random generators of the CPU and of `device`, to tell if a call drew."""
     state = torch.get_rng_state()
     if device.type in ("cuda", "mps"):
         return torch.cat([state, getattr(torch, device.type).get_rng_state(device)])
@@ -33,12 +34,14 @@ def random_state(device: torch.device) -> Tensor:
 
 
 def watched_call(caller: Caller, mode: Interceptor) -> tuple[Tensor, str]:
-    """A call's loss, and a complaint if its gradients were clipped or meant to be accumulated."""
+    """Call the closure under `mode`. Returns its loss, and a message if its gradients were clipped
+    or meant to be accumulated; otherwise the message is empty."""
     params = caller.layout.params
     delivered: dict[Tensor, Tensor] = {}
     found = {param: param.grad for param in params if param.grad is not None and param.grad.any()}
     caller.layout.clear_gradients()
-    # A closure that clears gradients replaces or empties these stand-ins.
+    # Zeros take the place of the gradients that were found. A closure that calls zero_grad()
+    # replaces them or writes to them before its backward pass, and so is not accumulating.
     stand_ins = {param: torch.zeros_like(param) for param in found}
     for param, stand_in in stand_ins.items():
         param.grad = stand_in
@@ -72,6 +75,7 @@ def _differs(first: Tensor, second: Tensor, eps: float) -> bool:
 
 
 def warn_if_flat(caller: Caller, loss: float, gradient: Tensor) -> None:
+    """Warn if the loss is not zero, but the gradient of every budgeted weight is."""
     budget = caller.budget
     if loss and budget.size and gradient.count_nonzero() == gradient[budget.free].count_nonzero():
         warnings.warn(
@@ -84,6 +88,7 @@ def warn_if_flat(caller: Caller, loss: float, gradient: Tensor) -> None:
 
 
 def require_usable(caller: Caller, loss: float, gradient: Tensor) -> None:
+    """Raise unless the last call gave the parameters a gradient, and it and the loss are finite."""
     if all(param.grad is None for param in caller.budget.params or caller.layout.params):
         raise ValueError(
             "the closure's loss does not depend on the parameters: they got no gradient. Compute "

@@ -25,9 +25,9 @@ SUM_ULPS = 16
 class BoxWithSums(Box):
     """Sums run over the last dimension."""
 
-    #: Like the sides: the sum that each coordinate is a term of, from 1; 0 if it is in none.
+    #: Shaped like the bounds: the number, from 1, of each coordinate's sum, or 0 if it is in none.
     sum_of: Tensor
-    #: (K,): what they add up to.
+    #: (K,): the required value of each sum.
     totals: Tensor
 
     def map(self, function: Callable[[Tensor], Tensor]) -> BoxWithSums:
@@ -40,14 +40,16 @@ class BoxWithSums(Box):
         return self.sum_of[..., None, :] == numbers[:, None]
 
     def sums(self, values: Tensor) -> Tensor:
+        """(..., K): the sums of `values` (..., d)."""
         return values[..., None, :].where(self.terms, 0.0).sum(-1)
 
     def spread(self, each: Tensor) -> Tensor:
-        """From a number for each sum to that number at its terms, and 0 elsewhere."""
+        """(..., d): for each coordinate, its sum's entry of `each` (..., K), or 0 without one."""
         return each[..., None].where(self.terms, 0.0).sum(-2)
 
     def adds_up(self, point: Tensor, eps: float | None = None) -> Tensor:
-        """(...): are all sums met, but for rounding? `eps` is that of coarser parameters."""
+        """(...): are all sums met, up to rounding? Give the parameters' `eps` if their dtype is
+        coarser than the point's."""
         error = max(eps or 0.0, SUM_ULPS * torch.finfo(point.dtype).eps) * self.sums(point.abs())
         return ((self.sums(point) - self.totals).abs() <= error).all(-1)
 
@@ -58,28 +60,31 @@ class BoxWithSums(Box):
         return ((least > self.totals + error) | (most < self.totals - error)).any(-1)
 
     def project(self, point: Tensor) -> Tensor:
-        """A point inside. Weights on a wall stay there if the others can make up the sums."""
+        """A feasible point near `point`. Weights that are on a bound stay there if the others can
+        meet the sums."""
         point = self._snapped(point)
-        for spare_walls in (True, False):
+        for keep_on_bounds in (True, False):
             if (inside := self.adds_up(point)).all():
                 break
             free = (point > self.low) & (point < self.high)
-            moved = (self.only(free, point) if spare_walls else self).nearest(point)
+            moved = (self.only(free, point) if keep_on_bounds else self).nearest(point)
             point = point.where(inside[..., None], self._snapped(moved))
         return point
 
     def _snapped(self, point: Tensor) -> Tensor:
-        """Rounding must not leave a weight next to its wall, where it would count as free."""
+        """The point within its bounds, and exactly on those that are within rounding of it. Such a
+        weight would otherwise count as free."""
         point = point.clamp(self.low, self.high)
         margin = torch.finfo(point.dtype).eps * 2 * self.spread(self.sums(point.abs()))
         point = self.low.where(point - self.low < margin, point)
         return self.high.where(self.high - point < margin, point)
 
     def only(self, free: Tensor, point: Tensor) -> BoxWithSums:
-        """With all but the `free` coordinates held at `point`."""
+        """This box with all but the `free` coordinates fixed at `point`."""
         return replace(self, low=self.low.where(free, point), high=self.high.where(free, point))
 
     def nearest(self, point: Tensor) -> Tensor:
+        """The Euclidean projection of `point`."""
         return (point - self.spread(self._shifts(point))).clamp(self.low, self.high)
 
     def _shifts(self, point: Tensor) -> Tensor:
@@ -97,14 +102,15 @@ class BoxWithSums(Box):
             values, free = clamped.where(fixed, values), free & ~fixed
 
     def cone(self, falls: Tensor, rises: Tensor) -> BoxWithSums:
-        """The moves that keep the sums, if only these coordinates may fall and those rise."""
+        """The moves that keep the sums, decrease only the coordinates in the mask `falls`, and
+        increase only those in `rises`."""
         zeros = torch.zeros_like(self.low)
         low, high = zeros.masked_fill(falls, -math.inf), zeros.masked_fill(rises, math.inf)
         return BoxWithSums(low, high, self.sum_of, torch.zeros_like(self.totals))
 
     def multipliers(self, point: Tensor, gradient: Tensor, live: Tensor | None = None) -> Tensor:
-        """(..., K): the part of its terms' gradient that each sum accounts for. At a minimum over
-        the `live` coordinates, the rest is zero or pushes against a wall."""
+        """(..., K): each sum's Lagrange multiplier. At a minimum over the `live` coordinates, the
+        gradient less its multiplier is zero, except where a bound blocks the descent."""
         falls, rises = point > self.low, point < self.high
         cone = self.cone(falls, rises) if live is None else self.cone(falls & live, rises & live)
         return -cone._shifts(-gradient)

@@ -13,15 +13,18 @@ from torch import Tensor
 
 _Box = TypeVar("_Box", bound="Box")
 
+#: A line search accepts a step that gains this share of what the gradient predicts.
+ARMIJO = 1e-4
+
 
 class Stop(enum.IntEnum):
     """Why a solver stopped."""
 
     MINIMUM = 0
-    #: It could not have beaten its rival, so nobody needs its minimum.
+    #: It could not have got below its cutoff, so its minimum was not needed.
     ABANDONED = 1
     ITERATIONS = 2
-    #: No step lowered the loss, although the gradient promised one.
+    #: No step lowered the loss, although the gradient says that one should.
     LINE_SEARCH = 3
     #: The loss falls without a limit.
     UNBOUNDED = 4
@@ -29,7 +32,7 @@ class Stop(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The least change of a loss that counts. Both parts scale with the loss."""
+    """The least change of a loss that counts as progress: `relative * |loss| + absolute`."""
 
     relative: float
     absolute: float
@@ -40,14 +43,15 @@ class Tolerance:
         return self.relative * abs(loss) + self.absolute
 
     def each(self, losses: Tensor) -> Tensor:
+        """The tolerance at each of the `losses`."""
         return losses.abs().mul_(self.relative).add_(self.absolute)
 
     def share(self, parts: int) -> Tolerance:
-        """For one of several losses that add up."""
+        """The tolerance for one of `parts` losses that add up to this one."""
         return Tolerance(self.relative, self.absolute / parts, self.floor / parts)
 
     def tightened(self) -> Tolerance:
-        """For a last refit, in which the weights matter and not just the loss."""
+        """The tolerance for a last refit, whose weights must be accurate as well as its loss."""
         return Tolerance(self.relative * 1e-4, self.absolute * 1e-4, self.floor)
 
 
@@ -59,14 +63,14 @@ class Box:
     high: Tensor
 
     def map(self: _Box, function: Callable[[Tensor], Tensor]) -> _Box:
-        """With `function` applied to all that has an entry for each coordinate."""
+        """A copy with `function` applied to each field that has an entry for each coordinate."""
         return replace(self, low=function(self.low), high=function(self.high))
 
     def __getitem__(self: _Box, index: Tensor | slice) -> _Box:
         return self.map(lambda table: table[index])
 
     def at(self: _Box, coords: Tensor) -> _Box:
-        """As indexing, but the padding -1 is held at zero."""
+        """The bounds of `coords`. The padding coordinate, -1, gets the bounds (0, 0)."""
         return self.map(lambda table: table[coords].masked_fill_(coords < 0, 0))
 
     @property
@@ -88,18 +92,18 @@ class Box:
         """Where a move along `direction` would leave the box at once."""
         return ((point <= self.low) & (direction < 0)) | ((point >= self.high) & (direction > 0))
 
-    def towards(self, point: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
-        """`point + move`, or the way there up to the first wall; and the share (..., 1) taken."""
-        walls = torch.where(move > 0, self.high, self.low)
-        reach = torch.where(move == 0, math.inf, (walls - point) / move)
+    def move_to_bound(self, point: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
+        """Make the `move`, but stop at the first bound on the way. Returns the point reached, and
+        the share (..., 1) of the move that was made."""
+        bounds = torch.where(move > 0, self.high, self.low)
+        reach = torch.where(move == 0, math.inf, (bounds - point) / move)
         length = reach.amin(-1, keepdim=True).clamp_max(1)
-        point = torch.where(reach <= length, walls, point + length * move)
+        point = torch.where(reach <= length, bounds, point + length * move)
         return point.clamp(self.low, self.high), length
 
     def shorten(self, point: Tensor, direction: Tensor, failed: Tensor, shorter: Tensor) -> Tensor:
-        """The step length to try after `failed`: `shorter`, or the way to the first wall.
-
-        Plain backtracking would creep towards that wall without ever landing on it.
+        """The step length to try after the length `failed`. That is `shorter`, unless the first
+        bound lies between the two: plain backtracking would approach it without ever reaching it.
         """
         room = torch.where(direction > 0, self.high - point, self.low - point)
         reach = torch.where(direction == 0, math.inf, room / direction).amin(-1)
@@ -113,7 +117,7 @@ def jitter_for(dtype: torch.dtype) -> float:
 
 
 def positive(diagonal: Tensor) -> Tensor:
-    """A Hessian's diagonal with 1 for dead coordinates, whose gradient is zero anyway."""
+    """A Hessian's diagonal with 1 in place of each entry that is not positive, to divide by."""
     return torch.where(diagonal > 0, diagonal, 1.0)
 
 

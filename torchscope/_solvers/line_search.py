@@ -9,70 +9,77 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .common import Box
-from .secants import Dense, Limited, Precondition
+from .common import ARMIJO, Box
+from .secants import FullBfgs, LimitedBfgs, Precondition
 
+#: From a point to the loss and the gradient there.
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MAX_TRIALS = 40
-_ARMIJO, _WOLFE = 1e-4, 0.9
-# The least share of a failed step that the next one has, and how far beyond a kink it aims: on the
-# kink itself it would learn nothing.
-_SHORTEST, _BEYOND = 1e-4, 1.5
-# A rise of the loss that is this many times what the slopes allow is put down to rounding.
+# A step is long enough once the directional derivative has shrunk to this share.
+_WOLFE = 0.9
+# After a failed step, the next one is at least this share of it.
+_SHORTEST = 1e-4
+# A step aims at this multiple of the distance to a kink, since only a secant across it shows it.
+_BEYOND = 1.5
+# A rise of the loss that is this many times what the gradients allow is put down to rounding.
 _UNEXPLAINED = 8.0
 
 
-class Iterate(NamedTuple):
+class BfgsIterate(NamedTuple):
     point: Tensor
     gradient: Tensor
     loss: float
-    curvature: Limited | Dense
+    curvature: LimitedBfgs | FullBfgs
     direction: Tensor
-    #: The gain that a full step along `direction` should bring.
-    expected: float
-    #: The same under the guess of the curvature alone. No kink can make this one small.
-    promised: float
+    #: The gain of a full step along `direction`, as the learnt curvature predicts it.
+    model_gain: float
+    #: The gain that the preconditioner alone predicts. It measures the size of the gradient, so
+    #: unlike the other it does not vanish at a kink that is no minimum.
+    gradient_gain: float
 
 
 class LineSearch:
     def __init__(
         self, evaluate: Evaluate, box: Box | None, guess: Precondition, noise: float
     ) -> None:
+        """`guess` is the preconditioner, and `noise` the relative rounding error of the loss."""
         self._evaluate, self._box, self._guess, self.noise = evaluate, box, guess, noise
-        #: The largest rounding error of the loss that has shown itself, and the largest credible.
-        self._blur = self.max_blur = 0.0
+        #: The largest rounding error seen in the loss, and the most that may count as one.
+        self._error = self.max_error = 0.0
 
     def rounding(self, loss: float) -> float:
-        """A change of the loss that means nothing. Cancellation can make it far exceed `noise`."""
-        return max(self.noise * abs(loss), 2 * self._blur)
+        """The absolute rounding error of `loss`. Cancellation can make it far exceed `noise`."""
+        return max(self.noise * abs(loss), 2 * self._error)
 
-    def begin(self, point: Tensor, curvature: Limited | Dense) -> Iterate:
+    def begin(self, point: Tensor, curvature: LimitedBfgs | FullBfgs) -> BfgsIterate:
         value, gradient = self._evaluate(point)
         return self._iterate(point, value, gradient, curvature)[0]
 
-    def under(self, at: Iterate, curvature: Limited | Dense) -> Iterate:
-        """The same point with another curvature."""
+    def with_curvature(self, at: BfgsIterate, curvature: LimitedBfgs | FullBfgs) -> BfgsIterate:
+        """The same point, with the direction that another curvature gives."""
         return self._iterate(at.point, at.point.new_tensor(at.loss), at.gradient, curvature)[0]
 
-    def step(self, start: Iterate) -> Iterate | None:
-        """Bracket a step that lowers the loss and flattens the slope; None if there is none."""
-        if not start.expected > 0:
+    def step(self, start: BfgsIterate) -> BfgsIterate | None:
+        """The iterate after a step that lowers the loss and, if possible, meets the Wolfe
+        condition. None if no step lowers the loss."""
+        if not start.model_gain > 0:
             return None
         low, high, length, best = 0.0, math.inf, 1.0, None
-        # Only a step across a kink teaches it. A smooth loss makes do with any that is not long.
-        strict = isinstance(start.curvature, Dense)
+        # Full BFGS learns a kink only from a step across it, so it insists on the Wolfe condition.
+        # L-BFGS takes the first step that gains after one that was too long.
+        strict = isinstance(start.curvature, FullBfgs)
         for _ in range(_MAX_TRIALS):
             trial, before, after = self._try(start, length)
             if before == 0:
                 break
             rise = trial.loss - start.loss
             usable = math.isfinite(rise) and math.isfinite(after) and before < 0
-            if usable and _UNEXPLAINED * max(-before, after) < rise <= self.max_blur:
-                self._blur = max(self._blur, rise)
+            if usable and _UNEXPLAINED * max(-before, after) < rise <= self.max_error:
+                self._error = max(self._error, rise)
             noise = self.rounding(start.loss)
             flattened = _WOLFE * before <= after <= -_WOLFE * before
-            if usable and (rise <= _ARMIJO * before or (rise <= noise and flattened)):
+            if usable and (rise <= ARMIJO * before or (rise <= noise and flattened)):
                 if after >= _WOLFE * before or (high < math.inf and not strict):
                     return trial
                 if best is not None and trial.loss >= best.loss:
@@ -90,24 +97,24 @@ class LineSearch:
                 length = float(self._box.shorten(start.point, start.direction, ends[0], ends[1]))
         return best
 
-    def _try(self, start: Iterate, length: float) -> tuple[Iterate, float, float]:
-        """The iterate at `length`, and the slopes along the move at its two ends.
+    def _try(self, start: BfgsIterate, length: float) -> tuple[BfgsIterate, float, float]:
+        """The iterate at `length`, and the derivatives along the move at its start and its end.
 
-        The next direction is computed before the verdict, so that one host read serves both.
+        The next direction is computed before the step is judged, so that one host read serves both.
         """
         point = torch.add(start.point, start.direction, alpha=length)
         if self._box is not None:
             point = self._box.project(point)
         value, gradient = self._evaluate(point)
         move, change = point - start.point, gradient - start.gradient
-        if self._box is not None and isinstance(start.curvature, Limited):
+        if self._box is not None and isinstance(start.curvature, LimitedBfgs):
             change = change * (move != 0)
         curvature = start.curvature.updated(move, change)
-        slopes = start.gradient @ move, gradient @ move
-        trial, (before, after) = self._iterate(point, value, gradient, curvature, *slopes)
-        if math.isfinite(trial.loss) and not (after > before and trial.expected > 0):
-            # The loss is straight or concave here, which no convex model can learn.
-            trial = self.under(trial, start.curvature)
+        derivatives = start.gradient @ move, gradient @ move
+        trial, (before, after) = self._iterate(point, value, gradient, curvature, *derivatives)
+        if math.isfinite(trial.loss) and not (after > before and trial.model_gain > 0):
+            # The loss is linear or concave along the move, so BFGS must not use this secant.
+            trial = self.with_curvature(trial, start.curvature)
         return trial, before, after
 
     def _iterate(
@@ -115,21 +122,29 @@ class LineSearch:
         point: Tensor,
         value: Tensor,
         gradient: Tensor,
-        curvature: Limited | Dense,
+        curvature: LimitedBfgs | FullBfgs,
         *extra: Tensor,
-    ) -> tuple[Iterate, list[float]]:
-        """Also reads the `extra` numbers."""
+    ) -> tuple[BfgsIterate, list[float]]:
+        """The iterate at an evaluated point, and the `extra` scalars from the same host read."""
         box = self._box
         direction = curvature.direction(point, gradient, box)
-        pull = gradient if box is None else gradient.masked_fill(box.blocks(point, -gradient), 0.0)
-        report = [value, gradient @ direction, pull @ self._guess(pull), *extra]
-        loss, slope, decrement, *rest = torch.stack(report).tolist()
-        return Iterate(point, gradient, loss, curvature, direction, -slope / 2, decrement / 2), rest
+        projected = (
+            gradient if box is None else gradient.masked_fill(box.blocks(point, -gradient), 0.0)
+        )
+        report = [value, gradient @ direction, projected @ self._guess(projected), *extra]
+        loss, derivative, decrement, *rest = torch.stack(report).tolist()
+        return BfgsIterate(
+            point, gradient, loss, curvature, direction, -derivative / 2, decrement / 2
+        ), rest
 
 
 def _backtrack(rise: float, before: float, after: float) -> float:
-    """The share of a failed step to try next: a parabola's minimum, or where the tangents meet.
-    The latter is exact for a loss that is straight on both sides, however far the step overshot."""
+    """The share of a failed step to try next, from the loss's `rise` over it and the derivatives
+    at its two ends.
+
+    That is the minimum of a parabola, or just beyond where the two tangents meet if that is nearer.
+    The tangents find a kink exactly, however far the step overshot it.
+    """
     parabola = min(max(-before / (2 * (rise - before)), 0.1), 0.5)
     meeting = (after - rise) / (after - before) if after > max(rise, 0.0) else 1.0
     return min(parabola, max(_BEYOND * meeting, _SHORTEST))

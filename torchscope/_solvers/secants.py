@@ -15,21 +15,24 @@ from .bounded import bounded_step
 from .box_with_sums import BoxWithSums
 from .common import Box, cholesky_apply, damped_cholesky, jitter_for
 
+#: Multiplies a vector by a guess of the inverse Hessian.
 Precondition = Callable[[Tensor], Tensor]
 
 _MEMORY = 20
 
 
-class Limited(NamedTuple):
-    """L-BFGS: the latest secants, (pairs, d) each, over a guess of the inverse Hessian."""
+class LimitedBfgs(NamedTuple):
+    """L-BFGS: the latest secants, (pairs, d) each, which correct a guess of the inverse Hessian."""
 
     guess: Precondition
     moves: Tensor
     changes: Tensor
 
-    def updated(self, move: Tensor, change: Tensor) -> Limited:
+    def updated(self, move: Tensor, change: Tensor) -> LimitedBfgs:
         moves = torch.cat([self.moves[1 - _MEMORY :], move[None]])
-        return Limited(self.guess, moves, torch.cat([self.changes[1 - _MEMORY :], change[None]]))
+        return LimitedBfgs(
+            self.guess, moves, torch.cat([self.changes[1 - _MEMORY :], change[None]])
+        )
 
     def direction(self, point: Tensor, gradient: Tensor, box: Box | None) -> Tensor:
         if box is None:
@@ -54,16 +57,16 @@ class Limited(NamedTuple):
         return result + torch.linalg.solve_triangular(products.T, excess, upper=False)[:, 0] @ moves
 
 
-class Dense(NamedTuple):
-    """BFGS on the Hessian itself. Its steps are exact under bounds, and as it forgets nothing it
-    learns a kink as ever greater curvature (Lewis and Overton)."""
+class FullBfgs(NamedTuple):
+    """BFGS on the whole Hessian. Its steps are exact under bounds. It keeps every secant, so it
+    also works at a kink, which it models as a very large curvature (Lewis and Overton)."""
 
     hessian: Tensor
 
-    def updated(self, move: Tensor, change: Tensor) -> Dense:
+    def updated(self, move: Tensor, change: Tensor) -> FullBfgs:
         expected = self.hessian @ move
         hessian = torch.addr(self.hessian, change, change / (change @ move))
-        return Dense(hessian.addr_(expected, expected / (expected @ move), alpha=-1))
+        return FullBfgs(hessian.addr_(expected, expected / (expected @ move), alpha=-1))
 
     def direction(self, point: Tensor, gradient: Tensor, box: Box | None) -> Tensor:
         jitter = jitter_for(point.dtype)

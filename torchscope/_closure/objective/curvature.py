@@ -12,37 +12,39 @@ from torch import Tensor
 from ..._budget.budget import Budget
 from ..._search.protocol import Fit, spread_over
 from ..._solvers.common import positive, robust_cholesky
+from ..._solvers.line_search import Evaluate
 from ..._support.noise import irregular
 from .convexity import convexified, is_convex, is_degenerate, is_singular
-from .differences import Differences, Evaluate, Hessian
-from .screening import Screen
+from .differences import Differences, Hessian
+from .screening import Screener
 from .sketch import Sketch, balanced
 
 # Each Hessian row costs a call and a vector of all coordinates, so both are limited.
 _MAX_ROWS, _MAX_ENTRIES = 1024, 1 << 25
 # A Hessian serves until the loss has changed by this share.
 _STALE = 1e-6
-# Up to this many coordinates, measuring all costs no more calls than a few rounds of screening.
+# Up to this many coordinates, measuring all rows costs no more calls than a few screenings. The
+# second limit is for a quadratic loss, whose rows are measured only quadratic.
 _MEASURE_ALL, _MEASURE_ALL_ONCE = 128, 512
-# New coordinates in a working set, from the real cases. Kicks among collinear ones need more, if
-# the model is good enough to use them, and a quadratic's rows last for the whole search.
-_ENTERING, _ENTERING_COLLINEAR, _ENTERING_LASTING = 32, 64, 192
+# How many new coordinates a working set holds, as tuned on the real cases. Kicks among collinear
+# coordinates need more, if the Hessian is reliable. A quadratic loss can afford the most.
+_ENTERING, _ENTERING_COLLINEAR, _ENTERING_QUADRATIC = 32, 64, 192
 # Up to this variance inflation, coordinates count as far from collinear.
 _MAX_INFLATION = 5
 
 
-class Measured(NamedTuple):
+class WorkingCurvature(NamedTuple):
     """The curvature on a working set."""
 
     coords: Tensor
-    #: Convex. None where more than the diagonal is not affordable.
+    #: Positive semi-definite. None where only the diagonal is affordable or of use.
     hessian: Tensor | None
     diagonal: Tensor
     #: The relative error of the entries.
     jitter: float
-    #: Is the Hessian as measured, on a loss that is smooth and convex here?
-    faithful: bool = False
-    #: And is the loss that quadratic everywhere?
+    #: Is the loss smooth and convex here, so that the Hessian is used as it was measured?
+    reliable: bool = False
+    #: Is the loss also quadratic, so that this is its Hessian everywhere?
     exact: bool = False
 
 
@@ -63,88 +65,99 @@ class Curvature:
         self._hessian: Hessian | None = None
         self._sketch: Sketch | None = None
         self._scales: Tensor | None = None
-        self._latest: tuple[Hessian, Measured] | None = None
-        #: Of the latest working set.
-        self._faithful, self.degenerate = True, False
+        self._latest: tuple[Hessian, WorkingCurvature] | None = None
+        #: Was the latest working set's Hessian reliable?
+        self._reliable = True
+        #: Is the latest support flat or concave in many directions, as a network's is?
+        self.degenerate = False
         #: Has any working set been collinear, and were all convex and smooth?
         self._collinear, self.convex, self.smooth = False, True, True
 
     @property
     def _narrows(self) -> bool:
-        """Far from collinear, the inputs' variances screen as well, and without ordinary calls."""
+        """Are narrowed calls enough? They are until collinearity is seen, since screening by the
+        inputs' variances then does as well as by rows from ordinary calls."""
         return self._narrowed is not None and not self._collinear
 
     def capacity(self, live: int) -> int:
-        size, once = self._budget.layout.size, self._differences.quadratic
-        if size <= (_MEASURE_ALL_ONCE if once else _MEASURE_ALL):
+        """How many coordinates a working set should hold beyond the `live` ones."""
+        size, quadratic = self._budget.layout.size, self._differences.quadratic
+        if size <= (_MEASURE_ALL_ONCE if quadratic else _MEASURE_ALL):
             return size
-        known = len(self._hessian.known) if once and self._hessian is not None else 0
+        known = len(self._hessian.known) if quadratic and self._hessian is not None else 0
         return max(
             self._entering(live), min(known, _MEASURE_ALL_ONCE - live, self._max_rows - live)
         )
 
     def _entering(self, live: int) -> int:
+        """For how many coordinates beyond the `live` ones a screening may measure new rows."""
         wanted, room = live // 2, self._max_rows - live
-        if self._collinear and self._faithful:
-            lasting = self._differences.quadratic
-            wanted = max(wanted, _ENTERING_LASTING if lasting else _ENTERING_COLLINEAR)
+        if self._collinear and self._reliable:
+            quadratic = self._differences.quadratic
+            wanted = max(wanted, _ENTERING_QUADRATIC if quadratic else _ENTERING_COLLINEAR)
         return max(_ENTERING, min(wanted, room) if room >= _ENTERING else wanted)
 
     def scores(self, fit: Fit, gradient: Tensor) -> Tensor:
+        """A score for every coordinate. The highest should enter the working set."""
         budget = self._budget
         live = max(len(fit.coords), len(budget.free) + round(budget.size * budget.width))
         entering = self._entering(live)
         if self._narrows or self.degenerate or live + entering > self._max_rows:
-            return budget.usable(gradient).square() / self._units(fit)
-        hessian = self._at(fit)
-        screen = Screen(budget, hessian, fit, self._faithful and not hessian.kinked)
-        return screen.scores(gradient, self._sketched(hessian, screen.whitened), entering)
+            return budget.usable(gradient).square() / self._relative_diagonal(fit)
+        hessian = self._full_hessian(fit)
+        screener = Screener(budget, hessian, fit, self._reliable and not hessian.kinked)
+        return screener.scores(gradient, self._sketched(hessian, screener.whitened), entering)
 
-    def working_set(self, fit: Fit, coords: Tensor) -> Measured:
+    def working_set(self, fit: Fit, coords: Tensor) -> WorkingCurvature:
+        """The curvature on `coords` at `fit`. It is the last result again if that still holds."""
         if not len(coords):
-            return Measured(coords, None, fit.values, self._differences.eps)
-        hessian = self._anew(fit, coords) if self._narrows else self._at(fit)
+            return WorkingCurvature(coords, None, fit.values, self._differences.eps)
+        hessian = self._measure_at(fit, coords) if self._narrows else self._full_hessian(fit)
         last = self._latest
         if last is None or last[0] is not hessian or not torch.equal(last[1].coords, coords):
             last = hessian, self._modelled(hessian, fit, coords)
-        # Any other model depends on which coordinates are live.
-        self._latest = last if last[1].faithful else None
+        # A Hessian that was made convex depends on the support, so it is not used again.
+        self._latest = last if last[1].reliable else None
         return last[1]
 
-    def _modelled(self, hessian: Hessian, fit: Fit, coords: Tensor) -> Measured:
+    def _modelled(self, hessian: Hessian, fit: Fit, coords: Tensor) -> WorkingCurvature:
+        """Measure the rows of `coords`, make them convex, and note what they show of the loss."""
         self.smooth &= not hessian.kinked
         if len(coords) > self._max_rows or (not self.convex and self._is_degenerate(hessian, fit)):
             return self._diagonal_only(hessian, fit, coords)
-        rows = _square(hessian, coords)
+        rows = _block(hessian, coords)
         matrix, convex = (rows + rows.T) / 2, is_convex(rows, hessian.jitter)
         if convex and not self.convex and len(fit.coords):
             # At its minimum a ratio looks convex, but steps would run off along its flat direction.
-            convex = not is_singular(_square(hessian, fit.coords))
-        self._faithful = convex and not hessian.kinked
+            convex = not is_singular(_block(hessian, fit.coords))
+        self._reliable = convex and not hessian.kinked
         if not convex:
             if self._is_degenerate(hessian, fit):
                 self.convex = False
                 return self._diagonal_only(hessian, fit, coords)
-            # Across kinks the rows are too noisy to tell.
+            # Rows that were measured across kinks are too noisy to show that a loss is not convex.
             self.convex &= hessian.kinked
             matrix = convexified(matrix, spread_over(coords, fit)[1], hessian.jitter)
-        self._collinear = self._collinear or self._inflated(matrix, coords, hessian.jitter)
-        exact = self._faithful and self._differences.quadratic
-        return Measured(coords, matrix, matrix.diagonal(), hessian.jitter, self._faithful, exact)
+        self._collinear = self._collinear or self._is_collinear(matrix, coords, hessian.jitter)
+        exact = self._reliable and self._differences.quadratic
+        return WorkingCurvature(
+            coords, matrix, matrix.diagonal(), hessian.jitter, self._reliable, exact
+        )
 
-    def _at(self, fit: Fit) -> Hessian:
-        """The Hessian in all coordinates, from ordinary calls."""
+    def _full_hessian(self, fit: Fit) -> Hessian:
+        """The Hessian in all coordinates, from ordinary calls; the last one unless it is stale."""
         hessian = self._hessian
         if hessian is None or not (
             self._differences.quadratic or abs(fit.loss - hessian.loss) <= _STALE * abs(fit.loss)
         ):
-            hessian = self._hessian = self._anew(fit, None)
+            hessian = self._hessian = self._measure_at(fit, None)
             self._sketch = None
         elif len(hessian.known) * self._budget.layout.size > _MAX_ENTRIES:
             hessian.known = {c: hessian.known[c] for c in fit.coords.tolist() if c in hessian.known}
         return hessian
 
-    def _anew(self, fit: Fit, coords: Tensor | None) -> Hessian:
+    def _measure_at(self, fit: Fit, coords: Tensor | None) -> Hessian:
+        """A new Hessian at `fit`, valid in `coords`, or in all coordinates if that is None."""
         point = self._budget.layout.spread(fit.coords, fit.values)
         movable = torch.full_like(point, coords is None, dtype=torch.bool)
         if coords is None or self._narrowed is None:
@@ -159,34 +172,41 @@ class Curvature:
         return self._sketch
 
     def _is_degenerate(self, hessian: Hessian, fit: Fit) -> bool:
-        self.degenerate = bool(len(fit.coords)) and is_degenerate(_square(hessian, fit.coords))
+        self.degenerate = bool(len(fit.coords)) and is_degenerate(_block(hessian, fit.coords))
         return self.degenerate
 
-    def _units(self, fit: Fit) -> Tensor:
+    def _relative_diagonal(self, fit: Fit) -> Tensor:
         """Every coordinate's curvature, up to a common factor."""
         if self._variances is not None:
             return self._variances()
         zeros = self._budget.layout.zeros()
         if self.degenerate:
-            # By its own curvature, a saturated unit of a network would be thrown ever further out.
+            # A saturated unit of a network has almost no curvature, and would get huge steps.
             return zeros + 1
         nothing = zeros.expand(0, -1)
-        return positive(self._sketched(self._at(fit), nothing).diagonal(nothing, convex=False))
+        return positive(
+            self._sketched(self._full_hessian(fit), nothing).diagonal(nothing, convex=False)
+        )
 
-    def _diagonal_only(self, hessian: Hessian, fit: Fit, coords: Tensor) -> Measured:
-        units = self._units(fit)[coords]
-        direction = self._budget.layout.spread(coords, irregular(units).sign() * units.rsqrt())
+    def _diagonal_only(self, hessian: Hessian, fit: Fit, coords: Tensor) -> WorkingCurvature:
+        """A diagonal model, whose common factor is measured along one direction."""
+        diagonal = self._relative_diagonal(fit)[coords]
+        direction = self._budget.layout.spread(
+            coords, irregular(diagonal).sign() * diagonal.rsqrt()
+        )
         moves, changes = hessian.products(direction[None])
-        factor = (moves[0] @ changes[0]).abs() / (moves[0, coords].square() @ units)
-        return Measured(coords, None, units * positive(factor), hessian.jitter)
+        factor = (moves[0] @ changes[0]).abs() / (moves[0, coords].square() @ diagonal)
+        return WorkingCurvature(coords, None, diagonal * positive(factor), hessian.jitter)
 
-    def _inflated(self, matrix: Tensor, coords: Tensor, jitter: float) -> bool:
-        """Do the other coordinates explain most of what the free ones leave of some coordinate?"""
+    def _is_collinear(self, matrix: Tensor, coords: Tensor, jitter: float) -> bool:
+        """True if some budgeted coordinate has a large variance inflation factor, after the free
+        coordinates have been projected out."""
         counted = self._budget.unit_of[coords] >= 0
         order, free = counted.long().argsort(stable=True), len(self._budget.free)
         factor = robust_cholesky(matrix[order][:, order], jitter)[0][free:, free:].square()
         return bool((factor.sum(1) > _MAX_INFLATION * factor.diagonal()).any())
 
 
-def _square(hessian: Hessian, coords: Tensor) -> Tensor:
+def _block(hessian: Hessian, coords: Tensor) -> Tensor:
+    """The rows and columns `coords` of the Hessian, as measured and so not quite symmetric."""
     return torch.stack([row[coords] for row in hessian.rows(coords.tolist())])

@@ -19,7 +19,7 @@ from .differences import Differences
 from .screening import input_variances
 from .subproblem import ClosureSubproblem
 
-# How often a last refit that has not reached a minimum goes on with fresh curvature.
+# The most times that polishing measures the curvature again and goes on.
 _RENEWALS = 4
 
 
@@ -27,15 +27,17 @@ class ClosureObjective:
     guide = None
 
     def __init__(self, caller: Caller, point: Tensor, seen: bool, narrow: bool) -> None:
-        """`seen`: the closure shows linear layers. `narrow`: use only their live columns."""
+        """`point` has the starting weights. `seen` says that the closure runs linear layers that
+        can be traced, and `narrow` that calls may compute those from their live columns alone."""
         self._caller, self._budget, self._layout = caller, caller.budget, caller.layout
         self._narrow, self._origin = narrow, point
         self.null_loss = float(self._evaluate(torch.zeros_like(point))[0])
         if not math.isfinite(self.null_loss):
             self.null_loss = float(self._evaluate(point)[0])
-        if (section := self._budget.box_with_sums) is not None:
-            # A variance is zero at zero, which would leave the tolerance without a scale.
-            even = float(self._evaluate(section.project(torch.zeros_like(point)))[0])
+        if (with_sums := self._budget.box_with_sums) is not None:
+            # A loss such as a portfolio's variance is zero at zero weights, which would leave the
+            # tolerance without a scale.
+            even = float(self._evaluate(with_sums.project(torch.zeros_like(point)))[0])
             self.null_loss = max(self.null_loss, even if math.isfinite(even) else 0.0, key=abs)
         # Differences move one weight at a time, so they keep to the bounds but not to a total.
         box, eps = self._budget.box and Box(*self._budget.box.sides), caller.eps
@@ -62,11 +64,13 @@ class ClosureObjective:
         return self._caller.total(self._caller.local(mode))
 
     def _within(self, coords: Tensor) -> lbfgs.Evaluate:
-        """Calls that are valid in `coords`, while the other coordinates are zero."""
+        """The loss and gradient as a function of all coordinates. It is valid only in `coords`,
+        and only while the others are zero."""
         mode = Narrower(self._layout.masks(coords)) if self._narrow else None
         return functools.partial(self._evaluate, mode=mode)
 
     def _restricted(self, coords: Tensor) -> lbfgs.Evaluate:
+        """The loss and gradient as a function of the weights at `coords`, with the others zero."""
         mode = Narrower(self._layout.masks(coords)) if self._narrow else None
 
         def evaluate(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,7 +83,7 @@ class ClosureObjective:
         return float(self._restricted(fit.coords)(fit.values)[0])
 
     def rounding(self, fit: Fit) -> float:
-        """How far a narrowed call may lie from an ordinary one."""
+        """How far the loss of a narrowed call may differ from that of an ordinary one."""
         return self._caller.eps**0.5 * max(abs(fit.loss), abs(self.null_loss))
 
     def gradient(self, fit: Fit) -> Tensor:
@@ -100,8 +104,8 @@ class ClosureObjective:
         self._subproblem = last
         return last
 
-    def _holding(self, fit: Fit) -> ClosureSubproblem:
-        """The latest subproblem if it has the fit's coordinates, as its curvature costs nothing."""
+    def _subproblem_for(self, fit: Fit) -> ClosureSubproblem:
+        """A subproblem with the fit's coordinates: the latest if it has them, to save calls."""
         last = self._subproblem
         if last is not None and spread_over(last.working.coords, fit)[1].sum() == len(fit.coords):
             return last
@@ -110,21 +114,27 @@ class ClosureObjective:
     def polish(self, fit: Fit) -> Fit:
         if fit.stop is Stop.UNBOUNDED:
             return fit
-        coords, tolerance, subproblem = fit.coords, self.tolerance.tightened(), self._holding(fit)
+        coords, tolerance, subproblem = (
+            fit.coords,
+            self.tolerance.tightened(),
+            self._subproblem_for(fit),
+        )
         best = subproblem.minimize(fit, coords, tolerance)
-        # Refits on the way to a vanishing loss are long under any Hessian.
+        # Where the loss tends to zero, refits are long even with a good Hessian.
         self._misled |= subproblem.misleading and abs(best.loss) > self.rounding(best)
         if self._curvature.degenerate:
-            # Fits on poorer supports leave a network's hidden units saturated or dead.
+            # Fits on earlier supports can leave a network's hidden units saturated or dead, so try
+            # the starting weights too.
             other = subproblem.minimize(Fit(coords, self._origin[coords], 0.0), coords, tolerance)
             best = other if other.loss < best.loss - self.tolerance(best.loss) else best
-        # Curvature from elsewhere can be so much too high that any point passes for a minimum.
-        doubted = best.stop is Stop.MINIMUM and not self._quadratic
+        # Curvature from another point can be so much too high that any point passes for a minimum.
+        # So a minimum is confirmed once, with the curvature measured there.
+        unconfirmed = best.stop is Stop.MINIMUM and not self._quadratic
         for turn in range(_RENEWALS):
-            if best.stop not in (Stop.ITERATIONS, Stop.LINE_SEARCH) and (turn or not doubted):
+            if best.stop not in (Stop.ITERATIONS, Stop.LINE_SEARCH) and (turn or not unconfirmed):
                 break
             if best.stop is Stop.LINE_SEARCH or self._curvature.degenerate:
-                # The last digits may be out of reach, and a network creeps on for ever.
+                # Rounding may hide the last digits, and a network never stops gaining a little.
                 tolerance = self.tolerance
             last, best = best, self.restrict(best, coords).minimize(best, coords, tolerance)
             if best.loss >= last.loss - self.tolerance(last.loss):
@@ -134,7 +144,11 @@ class ClosureObjective:
     def has_recession_direction(self, fit: Fit) -> bool:
         if self._quadratic or not fit.values.any():
             return False
-        coords, evaluate, subproblem = fit.coords, self._restricted(fit.coords), self._holding(fit)
+        coords, evaluate, subproblem = (
+            fit.coords,
+            self._restricted(fit.coords),
+            self._subproblem_for(fit),
+        )
 
         def refit(values: Tensor) -> Tensor:
             start = Fit(coords, values, math.nan)

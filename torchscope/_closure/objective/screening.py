@@ -15,33 +15,40 @@ from ..._solvers.common import inverted, jitter_for, positive, robust_cholesky
 from ..calls import Caller
 from ..tracing.interception import Visitor
 from ..tracing.products import Product
-from .convexity import stiffened
+from .convexity import positive_definite
 from .differences import Hessian
 from .sketch import Sketch
 
 # One measured row takes at most this share off an estimated curvature, which may be too low.
 _MAX_EXPLAINED = 0.9
-# A total is this much stiffer than a live weight, so it holds to about a percent: enough to rank.
-_STIFFNESS = 100.0
+# A total is modelled by a penalty with this many times a live weight's curvature. It then holds to
+# about a percent, which is enough for ranking.
+_PENALTY_WEIGHT = 100.0
 
 
-class Screen:
-    """The tableau of the search (see its formulas) in all coordinates. The rows of the live ones
-    are measured, and the diagonal is estimated."""
+class Screener:
+    """Prices additions and exchanges for all coordinates, by the formulas of the search's tableau.
+
+    The Hessian's rows are measured for the live coordinates. Its diagonal comes from a `Sketch`.
+    """
 
     def __init__(self, budget: Budget, hessian: Hessian, fit: Fit, convex: bool) -> None:
         self._budget, self._hessian, self._fit, self._convex = budget, hessian, fit, convex
         rows = hessian.rows(fit.coords.tolist())
         matrix = torch.stack(rows) if rows else budget.layout.zeros().expand(0, -1)
         block = matrix[:, fit.coords]
-        block = (block + block.T) / 2 if convex else stiffened(block)
+        block = (block + block.T) / 2 if convex else positive_definite(block)
         self._factor, _ = robust_cholesky(block, hessian.jitter)
         #: `whitened.T @ whitened` is the part of the Hessian that the live coordinates explain.
         self.whitened = torch.linalg.solve_triangular(self._factor, matrix, upper=False)
 
     def scores(self, gradient: Tensor, sketch: Sketch, count: int) -> Tensor:
-        """The highest go to `count` coordinates that offer the best exchanges or that forward
-        selection would add, and the next to those whose rows are known and so cost nothing."""
+        """A score for every coordinate.
+
+        The highest go to those that would fill the budget, and to `count` more: half that forward
+        selection would add next, and half with the best exchanges. The next highest go to those
+        whose rows are already known, and so cost no call.
+        """
         budget, known = self._budget, self._hessian.known
         measured = gradient.new_tensor(list(known), dtype=torch.long)
         residual, explained = (
@@ -54,42 +61,46 @@ class Screen:
         residual = residual.maximum(explained * self._hessian.jitter)
         if budget.box_with_sums is not None:
             residual += (
-                explained + self._stiffen(budget.box_with_sums) - self.whitened.square().sum(0)
+                explained
+                + self._penalise_totals(budget.box_with_sums)
+                - self.whitened.square().sum(0)
             )
         residual = positive(residual)
-        idle = torch.ones_like(gradient).index_fill_(0, self._fit.coords, 0.0)
-        gradient = gradient * idle
+        inactive = torch.ones_like(gradient).index_fill_(0, self._fit.coords, 0.0)
+        gradient = gradient * inactive
         if budget.width > 1:
             return budget.usable(gradient).square() / residual
-        profits = self._profits(gradient, residual).masked_fill_(idle == 0, -math.inf)
+        gains = self._exchange_gains(gradient, residual).masked_fill_(inactive == 0, -math.inf)
         missing = max(0, budget.size + len(budget.free) - len(self._fit.coords))
-        added = self._forward(gradient, residual, idle, missing + count // 2)
-        order = profits.index_fill_(0, added, math.inf).argsort(descending=True, stable=True)
+        added = self._forward(gradient, residual, inactive, missing + count // 2)
+        order = gains.index_fill_(0, added, math.inf).argsort(descending=True, stable=True)
         places = order.argsort().to(gradient.dtype)
         scores = (places + 1).reciprocal_()
         scores[measured] += 1
         return scores.add_(places < missing + count, alpha=2)
 
-    def _stiffen(self, section: BoxWithSums) -> Tensor:
-        """Add a stiff term for each total, as the search's models do. Returns its diagonal."""
+    def _penalise_totals(self, box: BoxWithSums) -> Tensor:
+        """Add a quadratic penalty for each total to the Hessian, as the search's models do.
+        Returns the penalty's diagonal."""
         coords, block = self._fit.coords, self._factor @ self._factor.T
-        live = section[coords]
+        live = box[coords]
         means = live.sums(block.diagonal()) / live.terms.sum(1).clamp_min(1)
-        self._stiffness = section.spread(_STIFFNESS * means)
-        ties = self._ties(coords)
-        matrix = self._factor @ self.whitened + ties
-        self._factor, _ = robust_cholesky(block + ties[:, coords], jitter_for(block.dtype))
+        self._penalty = box.spread(_PENALTY_WEIGHT * means)
+        penalty_rows = self._penalty_rows(coords)
+        matrix = self._factor @ self.whitened + penalty_rows
+        self._factor, _ = robust_cholesky(block + penalty_rows[:, coords], jitter_for(block.dtype))
         self.whitened = torch.linalg.solve_triangular(self._factor, matrix, upper=False)
-        return self._stiffness
+        return self._penalty
 
-    def _ties(self, coords: Tensor) -> Tensor:
-        """Rows of that term."""
-        section = self._budget.box_with_sums
-        assert section is not None
-        return (section.sum_of[coords, None] == section.sum_of) * self._stiffness
+    def _penalty_rows(self, coords: Tensor) -> Tensor:
+        """The rows `coords` of the Hessian of the totals' penalty."""
+        box = self._budget.box_with_sums
+        assert box is not None
+        return (box.sum_of[coords, None] == box.sum_of) * self._penalty
 
-    def _profits(self, gradient: Tensor, residual: Tensor) -> Tensor:
-        """Twice the profit of each coordinate's best exchange, or of adding it to no support."""
+    def _exchange_gains(self, gradient: Tensor, residual: Tensor) -> Tensor:
+        """Twice the gain of each coordinate's best exchange, or of adding it if nothing can leave.
+        `residual` is each coordinate's curvature given the live ones."""
         budget, fit = self._budget, self._fit
         counted = budget.unit_of[fit.coords] >= 0
         if not counted.any():
@@ -101,21 +112,22 @@ class Screen:
         after /= shifts.square_().add_(residual)
         return after.sub_(weights.square()).amax(0).nan_to_num_(-math.inf)
 
-    def _forward(self, gradient: Tensor, residual: Tensor, idle: Tensor, count: int) -> Tensor:
-        """Forward selection, which unlike a ranking does not spend its picks on near copies."""
+    def _forward(self, gradient: Tensor, residual: Tensor, inactive: Tensor, count: int) -> Tensor:
+        """Up to `count` coordinates from forward selection, which measures the row of each pick.
+        Unlike a ranking, it does not pick near copies of earlier picks."""
         depth, picks = len(self.whitened), []
         whitened = torch.cat([self.whitened, gradient.new_empty(count, len(gradient))])
-        gradient, idle = gradient.clone(), idle.clone()
+        gradient, inactive = gradient.clone(), inactive.clone()
         for _ in range(count):
-            gain, best = (self._budget.usable(gradient).square() * idle / residual).max(0)
+            gain, best = (self._budget.usable(gradient).square() * inactive / residual).max(0)
             if not gain > 0:
                 break
             picks.append(pick := int(best))
-            idle[pick] = 0.0
+            inactive[pick] = 0.0
             (row,) = self._hessian.rows([pick])
             rest = torch.addmv(row, whitened[:depth].T, whitened[:depth, pick], alpha=-1)
             if self._budget.box_with_sums is not None:
-                rest += self._ties(best)
+                rest += self._penalty_rows(best)
             if rest[pick] > row[pick].abs() * self._hessian.jitter**0.5:
                 gradient.addcmul_(rest, gradient[pick] / rest[pick], value=-1)
                 new = torch.mul(rest, rest[pick].rsqrt(), out=whitened[depth])

@@ -3,8 +3,8 @@
 With Z the probes and Y = Z H, the Nystrom approximation Y' inv(Z Y') Y is exact in the leading
 directions of H, which would swamp any plain average. What it leaves of each probe, when that probe
 is left out of it (as in Epperly, Tropp and Webber's XTrace), gives two estimates of the rest of the
-diagonal. Hutchinson's is unbiased, but noisy where columns are correlated. The size of the row is
-steady there, and right up to a common factor. Each is weighted by its precision.
+diagonal. Hutchinson's is unbiased, but noisy where columns are correlated. The squared norm of the
+row is steady there, and right up to a common factor. Each is weighted by its precision.
 """
 
 from __future__ import annotations
@@ -18,26 +18,29 @@ from .differences import Hessian
 
 # The relative error of an estimate is at most about sqrt(2 / probes). Many coordinates get fewer.
 _PROBES, _MIN_PROBES, _MAX_ENTRIES = 24, 6, 1 << 23
-# Each round of balancing halves the logarithm of the spread, until it is within this factor.
+# Balancing takes at most this many rounds of this many probes. It ends once no coordinate's
+# response is this many times the median. Each round halves the logarithm of that ratio.
 _ROUNDS, _ROUND_PROBES, _SPREAD = 5, 4, 8.0
-# The squared relative error of the estimate from the size of a row, and the least share of that
-# estimate that is believed.
+# The squared relative error of the estimate from a row's norm, and the least share of that
+# estimate that the result may be.
 _ROW_VARIANCE, _LEAST_SHARE = 0.25, 0.2
 
 
 def balanced(hessian: Hessian, scales: Tensor, whitened: Tensor) -> Tensor:
-    """`scales`, changed so that all coordinates weigh about alike in a probe, whatever their units.
+    """The size that each coordinate should have in a probe, so that all contribute about equally
+    whatever their units. `scales` is the first guess; coordinates with a zero stay out of probes.
 
-    Coordinates with a scale of zero stay out of the probes.
+    The part `whitened' whitened` of the Hessian is known, and is left out of the comparison.
     """
     for turn in range(_ROUNDS):
         moves, changes = hessian.products(scales * _signs(scales, _ROUND_PROBES, _PROBES + turn))
-        # A copy of a live column leaves nothing, however large it is made.
+        # A copy of a live column has no residual, so without a floor its scale would only grow.
         least = changes.square().sum(0) * hessian.jitter**0.5
         sizes = _residual(moves, changes, whitened).square_().sum(0).maximum(least).sqrt_() * scales
         sizes = sizes.where(sizes > 0, torch.nan)
         ratios = (sizes / sizes.nanmedian()).nan_to_num_(1.0)
-        if (ratios.log().abs() < ratios.new_tensor(_SPREAD).log()).all():
+        # Among thousands of coordinates, so few probes make some responses small by chance.
+        if ((ratios < _SPREAD) & (ratios > _SPREAD**-2)).all():
             break
         scales = scales * ratios.rsqrt()
     return scales
@@ -60,20 +63,21 @@ class Sketch:
             inverse = cholesky_apply(factor, torch.ones_like(floor).diag())
             solved = inverse @ left
             captured, left = (solved * left).sum(0), solved / inverse.diagonal()[:, None]
-        reach = positive(moves[0].square())
-        samples, sizes = left * moves, left.square().mean(0) * reach
+        squared_moves = positive(moves[0].square())
+        samples, sizes = left * moves, left.square().mean(0) * squared_moves
         prior = sizes * (samples.sum(1).abs().mean() / positive(sizes.sum()))
-        doubt = _ROW_VARIANCE * prior.square()
-        trust = doubt / positive(doubt + samples.var(0) / len(samples))
-        rest = prior.lerp(samples.mean(0).abs(), trust).maximum(_LEAST_SHARE * prior)
-        return captured + rest / reach
+        prior_variance = _ROW_VARIANCE * prior.square()
+        sample_weight = prior_variance / positive(prior_variance + samples.var(0) / len(samples))
+        rest = prior.lerp(samples.mean(0).abs(), sample_weight).maximum(_LEAST_SHARE * prior)
+        return captured + rest / squared_moves
 
 
 def _residual(moves: Tensor, changes: Tensor, whitened: Tensor) -> Tensor:
+    """The products of `moves` with H - whitened' whitened, from their products with H."""
     return torch.addmm(changes, moves @ whitened.T, whitened, alpha=-1)
 
 
 def _signs(like: Tensor, count: int, first: int) -> Tensor:
-    """Rows of signs. Each `first` gives other ones."""
+    """`count` rows of signs as long as `like`. Each value of `first` gives other rows."""
     pattern = irregular(like.new_empty(count * len(like) + first))
     return pattern[first:].view(count, -1).sign_()

@@ -17,17 +17,18 @@ from ..._solvers import lbfgs
 from ..._solvers.common import Stop, Tolerance, inverted, positive, robust_cholesky
 from ..._solvers.newton import Minima
 from ..calls import Caller
-from .curvature import Measured
+from .curvature import WorkingCurvature
 
 _MAX_ITERATIONS = 200
-# A move that wins is refitted to this share of what it wins. The last refit does the rest.
+# A refit that is below its cutoff stops once the gain left is this share of its lead. Polishing
+# gains the rest.
 _SLACK = 1e-2
-# A refit of so many calls shows that the Hessian is nearly singular just where it was measured, as
-# where Huber's loss is straight. The following ones are damped by this share of the diagonal.
+# A refit that takes this many calls shows that the Hessian is nearly singular only where it was
+# measured, as where Huber's loss is linear. Later refits damp it by this share of its diagonal.
 _MANY_CALLS, _DAMPING = 40, 1e-2
-# The milliseconds of a small closure's call, and of each coordinate in it.
-_CALL, _CALL_EACH = 0.3, 1e-4
-# The calls of a model and a refit, as counted on the gallery.
+# A closure's call is taken to cost this many milliseconds, and this many for each coordinate.
+_CALL_MS, _COORDINATE_MS = 0.3, 1e-4
+# The calls that a model and a refit take in the gallery, for a quadratic loss and for any other.
 _CALLS_EXACT, _CALLS = 6, 30
 
 
@@ -36,7 +37,7 @@ class ClosureSubproblem:
         self,
         caller: Caller,
         restricted: Callable[[Tensor], lbfgs.Evaluate],
-        working: Measured,
+        working: WorkingCurvature,
         tolerance: Tolerance,
     ) -> None:
         """`restricted` gives the loss as a function of some coordinates, with the others zero."""
@@ -49,7 +50,7 @@ class ClosureSubproblem:
             padded = F.pad(working.hessian, (0, 1, 0, 1))[None, None]
             self._hessians = Hessians(self._diagonal, padded)
         self._unbounded = False
-        #: Has the Hessian proved a poor guide?
+        #: Has a refit taken so many calls that the Hessian must be inaccurate?
         self.misleading = False
 
     def enter(self, fit: Fit) -> tuple[Tensor, Tensor]:
@@ -63,7 +64,7 @@ class ClosureSubproblem:
         working, evaluate = self.working, self._restricted(self.working.coords)
         gradients = torch.stack([evaluate(own[0, :-1])[1] for own in values])
         gradients = F.pad(gradients.nan_to_num(0.0, 0.0, 0.0), (0, 1))[:, None]
-        # Measured at one point, the Hessian is only an estimate at any other.
+        # WorkingCurvature at one point, the Hessian is only an estimate at any other.
         approximate = not working.exact
         return Quadratic(
             gradients, self._diagonal, self._hessians, problems, working.jitter, approximate
@@ -74,16 +75,16 @@ class ClosureSubproblem:
         problems: Tensor,
         active: Tensor,
         values: Tensor,
-        beat: Tensor | None = None,
+        cutoffs: Tensor | None = None,
         hessians: Tensor | None = None,
     ) -> Minima:
         coords, fits = self.working.coords, []
-        rivals = [None] * len(values) if beat is None else beat.tolist()
-        for own, start, rival in zip(active[:, 0], values[:, 0], rivals, strict=True):
+        limits = [None] * len(values) if cutoffs is None else cutoffs.tolist()
+        for own, start, cutoff in zip(active[:, 0], values[:, 0], limits, strict=True):
             live = coords[own[own < len(coords)].sort().values]
             origin, calls = Fit(coords, start[:-1], 0.0), self._caller.calls
             damping = _DAMPING * self.misleading
-            fits.append(self.minimize(origin, live, self.tolerance, rival, damping))
+            fits.append(self.minimize(origin, live, self.tolerance, cutoff, damping))
             self.misleading |= self._caller.calls - calls > _MANY_CALLS and not self.working.exact
         return Minima(
             torch.cat([spread_over(self.coords, fit)[0] for fit in fits]),
@@ -96,10 +97,14 @@ class ClosureSubproblem:
         start: Fit,
         coords: Tensor,
         tolerance: Tolerance,
-        beat: float | None = None,
+        cutoff: float | None = None,
         damping: float = 0.0,
     ) -> Fit:
-        """The minimum over `coords`. Both they and the start's lie in the working set."""
+        """Refit the weights at `coords` from `start`. Both must lie in the working set.
+
+        The refit may be abandoned if it cannot get below `cutoff`. `damping` is the share of the
+        Hessian's diagonal that is added to it in the preconditioner.
+        """
         working, box = self.working, self._caller.budget.box
         box, starts = box and box[coords], [spread_over(coords, start)[0]]
         places, hessian = torch.searchsorted(working.coords, coords), None
@@ -110,8 +115,9 @@ class ClosureSubproblem:
             rows = working.hessian.index_select(0, places)
             factor, _ = robust_cholesky(rows.index_select(1, places), working.jitter + damping)
             precondition, hessian = _inverse_of(factor), factor @ factor.T
-            if working.faithful and not working.exact:
-                # The others make up for the weights that leave, so that the start stays near.
+            if working.reliable and not working.exact:
+                # Start where the model says that the other weights best replace those that leave.
+                # If the loss is not finite there, the plain start is tried next.
                 leaving = spread_over(working.coords, start)[0].index_fill_(0, places, 0.0)
                 near = starts[0] + precondition(rows @ leaving)
                 starts.insert(0, near if box is None else box.project(near))
@@ -124,9 +130,9 @@ class ClosureSubproblem:
                 noise=4 * self._caller.eps,
                 precondition=precondition,
                 hessian=hessian,
-                beat=beat,
+                cutoff=cutoff,
                 slack=_SLACK,
-                # Going further down would only overflow.
+                # Minimising a loss that is unbounded below would only overflow.
                 max_iterations=0 if self._unbounded else _MAX_ITERATIONS,
             )
             if loss < math.inf:
@@ -139,11 +145,12 @@ class ClosureSubproblem:
 
     def cost(self, depth: int) -> Cost:
         calls = _CALLS_EXACT if self.working.exact else _CALLS
-        return Cost(0.0, calls * (_CALL + _CALL_EACH * self._caller.layout.size))
+        return Cost(0.0, calls * (_CALL_MS + _COORDINATE_MS * self._caller.layout.size))
 
 
 def _inverse_of(factor: Tensor) -> lbfgs.Precondition:
-    """Two products cost less to dispatch than two triangular solves."""
+    """A function that solves with this Cholesky factor. It uses two products, which cost less to
+    dispatch than two triangular solves."""
     half = inverted(factor)
     transposed = half.T
     return lambda vector: transposed.mv(half.mv(vector))

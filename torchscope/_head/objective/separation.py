@@ -1,13 +1,13 @@
-"""Telling a minimiser from a point on the way to infinity.
+"""Whether a head's loss has a direction of recession, as with separable classes.
 
 A convex loss has no minimiser exactly when it falls along some ray for ever. On the way out along
 an exponential tail each Newton step moves the predictors by about one, however little the loss
 changes, while at a minimiser the step vanishes. So the Newton step is the candidate for that ray,
 and the loss far along it decides.
 
-That step knows only each predictor's own curvature. Under softmax and Cox a whole set of classes
-or rows can recede together while each of them is stiff, so there a refit looks for the ray, as it
-does for a loss of unknown form.
+That test is cheap and takes a batch, but its step uses only each predictor's own curvature. Under
+softmax and Cox a set of classes or rows can go to infinity together while each of them alone has a
+large curvature. Those losses also get the slower test for a loss of unknown form.
 """
 
 from __future__ import annotations
@@ -26,7 +26,8 @@ from .restricted import Restricted
 _LONG_STEP = 0.3
 # How far the predictors are moved along the ray. Beyond 36, exp(-z) is lost beside 1.
 _DISTANCES = (4.0, 40.0)
-# No refit ends on a tail with all predictors below this: exp(-8) is far above any tolerance.
+# If all predictors are smaller than this, the fit is not on the way to infinity: the loss could
+# still fall by about exp(-8), which is far above any tolerance.
 _FAR_OUT = 4.0
 
 
@@ -36,7 +37,9 @@ def recedes(restricted: Restricted, point: Tensor, box: Box | None, tolerance: T
     if terms.loss.saturates:
         if _along_newton_step(restricted, point, box, tolerance):
             return True
-        if terms.loss.elementwise or restricted.penalised or restricted.reach(point) < _FAR_OUT:
+        if terms.loss.elementwise or restricted.penalised:
+            return False
+        if restricted.largest_change(point) < _FAR_OUT:
             return False
 
     def refit(start: Tensor) -> Tensor:
@@ -46,21 +49,22 @@ def recedes(restricted: Restricted, point: Tensor, box: Box | None, tolerance: T
     def loss_at(at: Tensor) -> float:
         return float(restricted.losses(at.view_as(point)))
 
-    walls = box and box.map(torch.flatten)
-    return has_recession_direction(loss_at, refit, point.view(-1), walls, tolerance)
+    flat_box = box and box.map(torch.flatten)
+    return has_recession_direction(loss_at, refit, point.view(-1), flat_box, tolerance)
 
 
 def _along_newton_step(
     restricted: Restricted, point: Tensor, box: Box | None, tolerance: Tolerance
 ) -> bool:
+    """True if some member's Newton step is long, and its loss does not rise far along it."""
     direction = restricted.newton_step(point, box)
     if box is not None:
         direction = box.ray(direction)
-    reach = restricted.reach(direction)
-    long = (reach > _LONG_STEP) & (reach < math.inf)
+    change = restricted.largest_change(direction)
+    long = (change > _LONG_STEP) & (change < math.inf)
     if not long.any():
         return False
-    direction = (direction / reach[:, None, None]).nan_to_num_(0.0, 0.0, 0.0)
+    direction = (direction / change[:, None, None]).nan_to_num_(0.0, 0.0, 0.0)
     start = restricted.losses(point)
     for distance in _DISTANCES:
         far = restricted.losses(torch.add(point, direction, alpha=distance))
