@@ -18,8 +18,8 @@ from .differences import Hessian
 
 # The relative error of an estimate is at most about sqrt(2 / probes). Many coordinates get fewer.
 _PROBES, _MIN_PROBES, _MAX_ENTRIES = 24, 6, 1 << 23
-# Balancing takes at most this many rounds of this many probes. It ends once no coordinate's
-# response is this many times the median. Each round halves the logarithm of that ratio.
+# Balancing takes at most this many rounds of this many probes. It ends once the coordinates'
+# responses are within this factor of their median. Each round halves the logarithm of that factor.
 _ROUNDS, _ROUND_PROBES, _SPREAD = 5, 4, 8.0
 # The squared relative error of the estimate from a row's norm, and the least share of that
 # estimate that the result may be.
@@ -39,8 +39,9 @@ def balanced(hessian: Hessian, scales: Tensor, whitened: Tensor) -> Tensor:
         sizes = _residual(moves, changes, whitened).square_().sum(0).maximum(least).sqrt_() * scales
         sizes = sizes.where(sizes > 0, torch.nan)
         ratios = (sizes / sizes.nanmedian()).nan_to_num_(1.0)
-        # Among thousands of coordinates, so few probes make some responses small by chance.
-        if ((ratios < _SPREAD) & (ratios > _SPREAD**-2)).all():
+        # With so few probes, up to one response in a thousand is too small just by chance.
+        few_small = 1000 * (ratios < 1 / _SPREAD).sum() <= len(ratios)
+        if few_small & ((ratios < _SPREAD) & (ratios > _SPREAD**-2)).all():
             break
         scales = scales * ratios.rsqrt()
     return scales
