@@ -3,13 +3,14 @@
 If the closure passes its data through one linear layer, we can put any outputs in that layer's
 place and read the loss and its gradient, at no cost in X. A few such probes show whether the
 weights enter otherwise only through a ridge, and whether the loss is one that we know, with which
-targets and row weights. The result only proposes: ordinary calls confirm every step.
+targets and row weights. The result only ranks moves: ordinary calls confirm every step.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -25,20 +26,24 @@ from .tracing.products import Product
 
 # Inputs that are not slices of one matrix are copied, up to this many entries.
 _MAX_COPY = 1 << 25
-# The weights of a probe repeat after this many, a prime so that no two rows of a matrix are alike.
+# The test weights repeat with this period. It is a prime, so that the rows of a matrix differ.
 _PERIOD = 8191
 
 
 def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
-    """Descriptions that fit the probes, the fastest first. Overwrites the parameters."""
-    agree, first = caller.ranks.all, seen.first
+    """The closure as linear-head problems, given what `seen` observed in one of its calls.
+
+    Returns the problem with a named loss if one matches, and then the one with a general loss of
+    the outputs. The list is empty if the closure is no such head. Overwrites the parameters.
+    """
+    on_all_ranks, first = caller.ranks.all, seen.first
     others = [p for p in caller.layout.params if first is None or p is not first.weight]
     plausible = (
         first is not None
         and seen.uniform
         and [param.numel() for param in others] in ([], [first.outputs])
     )
-    if not agree(plausible) or first is None:
+    if not on_all_ranks(plausible) or first is None:
         return []
     design, features = _design(caller, seen, first), first.rows()
     rows = seen.entries // first.width
@@ -49,15 +54,16 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
     probe = _Probe(caller, first.weight, precision, zero, rows)
     bias = others[0] if others else None
     ridges = probe.ridges(bias)
-    if not agree(ridges is not None) or ridges is None:
+    if not on_all_ranks(ridges is not None) or ridges is None:
         return []
-    coarse = features.is_cuda and seen.dtype == torch.float32 and _tf32_is_on()
-    eps = max(caller.eps, torch.finfo(seen.dtype).eps, 2**-10 * coarse)
+    # TF32 products keep ten bits of their factors.
+    uses_tf32 = features.is_cuda and seen.dtype == torch.float32 and _tf32_is_on()
+    eps = max(caller.eps, torch.finfo(seen.dtype).eps, 2**-10 * uses_tf32)
     l2, bias_l2 = caller.ranks.sum(zero.new_tensor(ridges) * caller.share).tolist()
     weights = torch.full_like(zero[:1], min(rows, 1))
     general = HeadProblem(
         design,
-        Differentiated(probe.share, weights, caller.eps),
+        Differentiated(probe.evaluate, weights, caller.eps),
         first.weight,
         bias,
         l2=l2,
@@ -75,21 +81,25 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
             constant, error = sums.tolist()
             named = dataclasses.replace(general, loss=loss, constant=constant, uncertainty=error)
             return [named, general]
-    return [general] if agree(probe.consistent()) else []
+    return [general] if on_all_ranks(probe.gradient_matches_loss()) else []
 
 
 def _design(caller: Caller, seen: Observer, first: Product) -> Design:
-    """The layer's inputs: a view of them, a copy, or a design that holds no column as yet."""
-    agree, features, rows = caller.ranks.all, seen.features, seen.entries // first.width
-    in_view = agree(features is not None)
-    unheld = not in_view and not agree(seen.dense_entries <= _MAX_COPY)
-    if unheld:
+    """The layer's inputs as a design.
+
+    It is a view if they are slices of one matrix, and otherwise a copy. If they are too large to
+    copy it holds no columns, and later calls gather those that are needed.
+    """
+    on_all_ranks, features, rows = caller.ranks.all, seen.features, seen.entries // first.width
+    in_view = on_all_ranks(features is not None)
+    too_large = not in_view and not on_all_ranks(seen.dense_entries <= _MAX_COPY)
+    if too_large:
         features = torch.empty(rows, 0, dtype=first.rows().dtype, device=first.weight.device)
     elif not in_view or features is None:
         parts: list[Tensor] = []
         caller.local(Visitor([first.weight], lambda it: parts.append(it.rows().clone())))
         parts = parts or [first.rows()]
-        sparse = agree(all(part.layout != torch.strided for part in parts))
+        sparse = on_all_ranks(all(part.layout != torch.strided for part in parts))
         features = torch.cat(
             [part.to_sparse_coo() if sparse else part.to_dense() for part in parts]
         )
@@ -97,7 +107,7 @@ def _design(caller: Caller, seen: Observer, first: Product) -> Design:
     caller.ranks.require_same({"the features": f"{layout} {features.dtype}, giving {seen.dtype}"})
     if not rows:
         features = blank_row(features)
-    if unheld:
+    if too_large:
         return held_design(features, caller.budget.free[:0], first.width, first.weight.dtype)
     return design_of(features, first.weight.dtype)
 
@@ -111,14 +121,18 @@ def _tf32_is_on() -> bool:
 
 
 def _gradient(param: Tensor, like: Tensor) -> Tensor:
-    """The parameter's gradient as a vector like `like`."""
+    """`param.grad`, flattened and in the dtype of `like`. Zeros if there is none."""
     if param.grad is None:
         return torch.zeros_like(like)
     return param.grad.to_dense().reshape(-1).to(like.dtype)
 
 
 class _Probe:
-    """The closure as a function of the layer's outputs, with all parameters at zero."""
+    """The closure as a function of the layer's outputs, with all parameters at zero.
+
+    `zero` is the (k, n) predictor of zeros, and `loss` and `gradient` are those at it. The closure
+    is given its outputs in `dtype`.
+    """
 
     def __init__(
         self, caller: Caller, weight: Tensor, dtype: torch.dtype, zero: Tensor, rows: int
@@ -137,51 +151,62 @@ class _Probe:
             param.detach().zero_()
         torch.clear_autocast_cache()
 
-    def _call(self, predictor: Tensor, experiment: bool = True) -> tuple[Tensor, Tensor]:
-        caller, leaf = self._caller, predictor.detach().requires_grad_()
+    def _call(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss and its gradient at test outputs, which the closure may fail on."""
+        return self._substituted(predictor, self._caller.experiment)
+
+    def _substituted(
+        self, predictor: Tensor, call: Callable[[Substitute, Tensor], Tensor | None]
+    ) -> tuple[Tensor, Tensor]:
+        """Run `call` with `predictor` in place of the outputs. The loss is NaN if that fails."""
+        leaf = predictor.detach().requires_grad_()
         mode = Substitute(self._weight, leaf, self._dtype, self._rows)
-        loss = caller.experiment(mode, leaf) if experiment else caller.local(mode, leaf)
+        loss = call(mode, leaf)
         if loss is None or leaf.grad is None or not mode.complete:
             return predictor.new_full((), math.nan), torch.zeros_like(predictor)
         return loss, leaf.grad.contiguous()
 
-    def _shared_call(self, predictor: Tensor, name: tuple[str, float]) -> tuple[Tensor, Tensor]:
-        """Most families are tried at the same points."""
+    def _cached_call(self, predictor: Tensor, name: tuple[str, float]) -> tuple[Tensor, Tensor]:
+        """`_call`, made once for each `name`, since most losses are tested at the same points."""
         if name not in self._answers:
             self._answers[name] = self._call(predictor)
         return self._answers[name]
 
-    def share(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
         """This rank's share of the loss, and its gradient."""
         self._zero_parameters()
-        loss, gradient = self._call(predictor, experiment=False)
+        loss, gradient = self._substituted(predictor, self._caller.local)
         return loss.to(gradient.dtype) * self._caller.share, gradient * self._caller.share
 
     def _close(self, found: Tensor, expected: Tensor, scale: Tensor | float) -> bool:
         return bool((found - expected).abs_().max() <= self._tolerance * scale)
 
     def ridges(self, bias: Tensor | None) -> tuple[float, float] | None:
-        """The ridges on the weight and the bias, if the parameters enter in no other way."""
+        """The ridges on the weight and on the bias. None if the parameters enter in another way.
+
+        It sets the parameters to test values but holds the outputs at zero. Then whatever changes
+        in the loss and in the gradients is due to a penalty, and must be that of a ridge.
+        """
         weight, predictor = self._weight, self._zero
         pattern = irregular(predictor.new_empty(min(weight.numel(), _PERIOD))).to(weight.dtype)
         pattern = pattern.repeat(-(-weight.numel() // len(pattern)))[: weight.numel()]
         weight.detach().copy_(pattern.view(weight.shape))
         shifts = (1 + torch.arange(len(predictor), device=weight.device) % 7).to(predictor.dtype)
         if bias is not None:
-            # A true bias cancels this predictor exactly.
+            # If this parameter is the layer's bias, it and the predictor add up to zero.
             bias.detach().copy_(shifts.view(bias.shape))
             predictor = predictor - shifts[:, None]
         torch.clear_autocast_cache()
-        loss, slopes = self._call(predictor)
+        loss, gradient = self._call(predictor)
         self._zero_parameters()
         values = pattern.to(torch.promote_types(weight.dtype, torch.float32))
         direct, square = _gradient(weight, values), float(values.square().sum())
         l2, bias_l2 = float((direct * values).sum()) / square, 0.0
         valid = self._close(direct, l2 * values, l2) and l2 >= 0
-        valid &= self._close(slopes, self.gradient, self.gradient.abs().max())
+        valid &= self._close(gradient, self.gradient, self.gradient.abs().max())
         penalty = l2 / 2 * square
         if bias is not None:
-            direct, noise = _gradient(bias, shifts) - slopes.sum(1), slopes.abs().sum(1).max()
+            direct, noise = _gradient(bias, shifts) - gradient.sum(1), gradient.abs().sum(1).max()
             if not self._close(direct, direct * 0, noise):
                 bias_l2 = float(direct @ shifts / (shifts @ shifts))
                 valid &= self._close(direct, bias_l2 * shifts, noise + 7 * bias_l2) and bias_l2 > 0
@@ -190,16 +215,20 @@ class _Probe:
         return (l2, bias_l2) if valid else None
 
     def identify(self, family: type[Canonical]) -> tuple[Loss, float] | None:
-        """Solve `gradient = weights * (mean - targets)` at two points, then test it at a third."""
+        """The closure's loss as one of `family` and an added constant, or None if it is not.
+
+        The gradients at two points give the weights and the targets, by the equation
+        `gradient = weights * (mean - targets)`. A third point tests the result.
+        """
         if family.softmax and len(self._zero) == 1:
             return None
         ranks = self._caller.ranks
         scale = self._target_scale() if family.quadratic else 1.0
         signs = torch.where(self._pattern > 0, scale, -scale).to(self._zero.dtype)
         if len(signs) > 1:
-            # A softmax does not change if all of a row's outputs move alike.
+            # Each row needs both signs, since a softmax does not change if all outputs move alike.
             signs[0], signs[1] = scale, -scale
-        change = self._shared_call(signs, ("signs", scale))[1] - self.gradient
+        change = self._cached_call(signs, ("signs", scale))[1] - self.gradient
         base = family.mean(self._zero)
         rise = family.mean(signs) - base
         if family.softmax:
@@ -207,6 +236,7 @@ class _Probe:
         else:
             weights = change / rise
         noise = self._tolerance * (weights.abs().max() + self.gradient.abs().max() / scale)
+        # Remove rounding noise: from weights that are all equal, and below from whole targets.
         if weights.max() - weights.min() <= noise:
             weights = weights.mean().expand_as(weights)
         if ranks.all(torch.equal(weights, weights[:1].expand_as(weights))):
@@ -226,9 +256,9 @@ class _Probe:
             # Any smooth loss is a parabola up close, so test as far out as the minimum would be.
             scale = max(scale, float(targets.abs().mean()))
         point = (4 * scale * self._pattern.flip(1)).to(self._dtype).to(self._zero.dtype)
-        value, slopes = self._shared_call(point, ("test", scale))
+        value, gradient = self._cached_call(point, ("test", scale))
         values, expected, _ = loss.derivatives(point)
-        valid &= self._close(slopes, expected, 4 * expected.abs().max())
+        valid &= self._close(gradient, expected, 4 * expected.abs().max())
         valid &= self._close(value, values.sum() + constant, value.abs() + abs(self.loss))
         if not (ranks.all(valid) and ranks.any(bool(weights.max() > 0))):
             return None
@@ -239,10 +269,10 @@ class _Probe:
         ratio = abs(self.loss) / (float(self.gradient.abs().sum()) or math.inf)
         return 2.0 ** round(math.log2(ratio)) if 0 < ratio < math.inf else 1.0
 
-    def consistent(self) -> bool:
-        """Does the gradient belong to the loss? Under loss scaling it does not."""
+    def gradient_matches_loss(self) -> bool:
+        """Does a small step change the loss as the gradient predicts? Not under loss scaling."""
         step = -0.01 * self._target_scale() * self.gradient.sign()
-        value, slopes = self._call(step)
-        expected = float(((self.gradient + slopes) * step).sum()) / 2
+        value, gradient = self._call(step)
+        expected = float(((self.gradient + gradient) * step).sum()) / 2
         slack = 0.25 * abs(expected) + self._tolerance * abs(self.loss)
         return abs(float(value) - self.loss - expected) <= slack

@@ -1,8 +1,9 @@
 """A loss that sets `.grad` when it is computed, and can still be part of a larger one.
 
-A bare closure has to leave its gradient in `.grad`, but in a sum or a product that gradient is the
-wrong one, and `backward` would add to it. So it is *provisional*: it stands until a backward pass
-reaches the loss, which first puts back whatever `.grad` held before.
+A `HeadLoss` that is used as a whole closure has to leave its gradient in `.grad`. If the user
+scales it or adds a term and calls `backward`, that gradient is wrong, and `backward` would add to
+it. So the gradient is *provisional*: when a backward pass reaches the loss, it first puts back
+whatever `.grad` held before.
 """
 
 from __future__ import annotations
@@ -17,6 +18,8 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 
 class _Provisional(NamedTuple):
+    """What is needed to take one parameter's provisional gradient back."""
+
     #: The tensor in `.grad`, and its version when it was put there.
     grad: weakref.ref[Tensor]
     version: int
@@ -38,19 +41,20 @@ def _is_untouched(param: Tensor) -> bool:
 
 
 def withdraw_provisional(params: Sequence[Tensor]) -> None:
-    """Take back the gradients that calls alone have left, so that what remains is `backward`'s."""
+    """Take back each provisional gradient that no backward pass has added to."""
     for param in filter(_is_untouched, params):
         _withdraw(param)
 
 
 def _withdraw(param: Tensor) -> None:
+    """Remove the provisional part from `param.grad`, if it is still in there."""
     untouched, record, grad = _is_untouched(param), _PROVISIONAL.pop(param, None), param.grad
     if record is None or grad is None or record.grad() is not grad:
         return
     if untouched:
         param.grad = record.displaced
     elif grad.any():
-        # It was not zeroed in place, so another term's backward pass has added to it.
+        # It has changed, and not by `zero_grad`, so another term's backward pass has added to it.
         grad.sub_(record.values if record.displaced is None else record.values - record.displaced)
 
 
@@ -118,7 +122,7 @@ def set_provisional(value: Tensor, params: Sequence[Tensor], gradients: Sequence
         for param in params:
             _withdraw(param)
 
-    # On the node, which an in-place `loss += penalty` leaves in the graph.
+    # The hook is on the graph's node and not on the tensor, so it survives `loss += penalty`.
     assert value.grad_fn is not None
     value.grad_fn.register_prehook(withdraw)
     result = value.clone()

@@ -16,13 +16,14 @@ from .data.loader import Batches, Selector, by_row, extract_features
 from .data.problem import Gradients, HeadProblem
 from .data.stream import Pass, Stream, require_streamable
 from .gradients import set_provisional, with_gradients
-from .layer import is_replicated, is_watched, linear_layer, through_layer
+from .layer import is_replicated, is_traced, linear_layer, through_layer
 from .losses.custom import LossFunction
 from .losses.named import LOSSES, Loss, loss_class
 from .losses.rows import Rows
 from .memo import Memo
 
-# Larger data is checked by the first product with it, which saves a pass.
+# Up to this many entries, the constructor checks that X is finite. A larger X is checked by the
+# first product with it, which saves a pass.
 _CHECK_AT_ONCE = 1 << 24
 
 
@@ -51,14 +52,14 @@ class HeadLoss:
             a few columns? By default it does if it is a memory map or too large to be moved.
     """
 
-    # The defaults of a pickle that was written without them.
+    # Defaults on the class, so that older pickles, which lack these attributes, still work.
     offset: Tensor | None = None
     stream: bool | None = None
     _replicated = False
     _names: list[str] | None = None
     #: The batches of a stream, whose X and y have no rows.
     _batches: Batches | None = None
-    #: Which of the head's columns X holds, if it is what a pass over a stream has kept.
+    #: If X holds only the columns that a pass over a stream has kept: their indices.
     _columns: Tensor | None = None
 
     def __init__(
@@ -83,12 +84,14 @@ class HeadLoss:
             self.offset = checks.as_tensor("offset", offset, device)
         if self.X.ndim > 2 and self.X.layout == torch.strided:
             self._flatten_tokens()
-        # Among several processes these rows may be one shard, which only the optimizer can judge.
+        # Among several processes these rows may be one shard, which may be empty or of one class.
+        # The optimizer, which knows the process group, makes those checks.
         problem = problem_of(self, Ranks(None, device), whole=not several_processes())
         if problem.design.entries <= _CHECK_AT_ONCE:
             problem.design.require_finite()
 
     def _declare(self, head: nn.Module, loss: Any, l2: float, sample_weight: Any) -> None:
+        """Check and store the arguments that data in memory and streams have in common."""
         self.head, self._replicated = linear_layer(head), is_replicated(head)
         if not callable(loss):
             checks.choice("loss", loss, tuple(LOSSES), ", or a function (outputs, y) -> loss")
@@ -104,6 +107,7 @@ class HeadLoss:
         self._checked: Memo[tuple[Loss, Tensor | None]] = Memo()
 
     def _flatten_tokens(self) -> None:
+        """Make each token of a (batch, tokens, p) X a row, in X and in what goes with it."""
         rows, self.X = self.X.shape[:-1], self.X.flatten(0, -2)
         for name in ("y", "sample_weight", "offset"):
             data = getattr(self, name)
@@ -164,7 +168,7 @@ class HeadLoss:
         params: list[Tensor] = [param for param in self.head.parameters() if param.requires_grad]
         ranks, dtype = Ranks(None, weight.device), torch.promote_types(weight.dtype, torch.float32)
         with torch.autocast(weight.device.type, enabled=False):
-            if is_watched(weight, self.X):
+            if is_traced(weight, self.X):
                 value = through_layer(problem_of(self, ranks, whole=False), self.X).to(dtype)
                 parts = torch.autograd.grad(
                     value, params, retain_graph=True, materialize_grads=True
@@ -176,11 +180,12 @@ class HeadLoss:
             return set_provisional(with_gradients(value.to(dtype), params, parts), params, parts)
 
     def _derivatives(self, ranks: Ranks) -> tuple[Tensor, Gradients]:
+        """The loss with its ridge, and the gradient of each trainable parameter."""
         if self._batches is None:
             return problem_of(self, ranks, whole=False).derivatives()
         weight, bias, l2 = self.head.weight, self.head.bias, checks.non_negative("l2", self.l2)
-        value, slopes, bias_slopes = stream_of(self, ranks, whole=False).derivatives(bias)
-        pairs = (weight, slopes + l2 * weight), (bias, bias_slopes)
+        value, gradient, bias_gradient = stream_of(self, ranks, whole=False).derivatives(bias)
+        pairs = (weight, gradient + l2 * weight), (bias, bias_gradient)
         gradients: Gradients = {p: part for p, part in pairs if p is not None and p.requires_grad}
         return value + l2 / 2 * weight.to(value.dtype).square().sum(), gradients
 
@@ -218,12 +223,12 @@ def _changed(closure: HeadLoss, **changes: Any) -> HeadLoss:
 
 
 def is_declared(closure: object) -> TypeGuard[HeadLoss]:
-    """Is it a `HeadLoss` whose call no subclass has changed, so that its members tell the loss?"""
+    """Is it a `HeadLoss` whose attributes describe its loss? Not if `__call__` is overridden."""
     return isinstance(closure, HeadLoss) and type(closure).__call__ is HeadLoss.__call__
 
 
 def declares(closure: object, params: list[Tensor]) -> bool:
-    """Is it declared, on a head whose weight and other trainable tensors are just `params`?"""
+    """Does `is_declared` hold, with `params` exactly the head's trainable weight and bias?"""
     if not is_declared(closure):
         return False
     own = {param for param in closure.head.parameters() if param.requires_grad}
@@ -235,6 +240,7 @@ def is_streamed(closure: object) -> bool:
 
 
 def stream_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> Stream:
+    """The batches and the loss of a streamed `closure`. `whole` is as in `problem_of`."""
     assert closure._batches is not None
     if whole:
         _require_group(closure, ranks)
@@ -242,13 +248,16 @@ def stream_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> Stream:
 
 
 def holding(closure: HeadLoss, columns: Tensor, done: Pass) -> HeadLoss:
-    """A stream's loss for weights within the `columns` that a pass has kept."""
+    """A stream's loss as one in memory, on the `columns` that the pass `done` has kept.
+
+    It equals the stream's loss as long as the weights of all other columns are zero.
+    """
     data = {"X": done.kept, "y": done.rows.y, "sample_weight": done.rows.weights}
     return _changed(closure, _batches=None, _columns=columns, **data)
 
 
 def problem_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> HeadProblem:
-    """The present data, which may have changed in place.
+    """The checked data and loss of `closure` as they are now; they may have changed in place.
 
     `whole` says that these are all the rows, with those of the other ranks, that a fit will use.
     """
@@ -260,7 +269,7 @@ def problem_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> HeadProbl
     if not isinstance(closure.X, Tensor) or closure.X.requires_grad:
         closure.X = placement.as_matrix(closure.X)
     rows.require_shape(tuple(closure.X.shape), width, may_be_empty=ranks.size > 1 or not whole)
-    # The head may have moved; the data follows it once.
+    # The head may have moved to another device. X is stored again, so that it moves only once.
     closure.X = placement.placed(closure.X, weight.device, closure.stream)
     dtype = HeadProblem.working_dtype(weight, closure.X, len(weight))
 
@@ -271,7 +280,7 @@ def problem_of(closure: HeadLoss, ranks: Ranks, whole: bool = True) -> HeadProbl
 
     data = rows.y, rows.weights, rows.offset
     if ranks.size > 1:
-        # The checks are collective, so no rank may skip them on its own.
+        # The checks communicate, so a rank that skipped them by its cache would block the others.
         loss, offset = check(*data)
     else:
         key = closure.loss, whole, dtype, weight.dtype, len(weight)
@@ -289,6 +298,7 @@ def _require_group(closure: HeadLoss, ranks: Ranks) -> None:
 
 
 def _design(closure: HeadLoss) -> Design:
+    """X as a `Design`. That of a sparse X is costly to build, so it is kept until X changes."""
     X, weight = closure.X, closure.head.weight
     if not len(X):
         X = blank_row(X)
@@ -303,6 +313,7 @@ def _design(closure: HeadLoss) -> Design:
 
 
 def _rows_of(closure: HeadLoss, device: torch.device) -> Rows:
+    """The targets, weights and offset of `closure`, which are first moved to `device`."""
     if closure._batches is not None:
         raise ValueError(
             "this needs the rows in memory, but the HeadLoss has stream=True. Leave that out, or "

@@ -1,4 +1,4 @@
-"""The `nn.Linear` of a `HeadLoss`: finding it, and showing it to whoever watches a call."""
+"""The `nn.Linear` of a `HeadLoss`: unwrapping it, and calling it where that is being traced."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .data.problem import HeadProblem
 from .gradients import with_gradients
 
-# Up to this many entries, X is converted to the head's dtype for a call that is being watched.
+# Up to this many entries, X is converted to the head's dtype for a call that is being traced.
 _MAX_CONVERTED = 1 << 25
 
 
@@ -37,8 +37,12 @@ def linear_layer(head: Any) -> nn.Linear:
     return layer
 
 
-def is_watched(weight: Tensor, X: Tensor) -> bool:
-    """May an optimizer be looking for a linear layer, in a closure of which the loss is a part?"""
+def is_traced(weight: Tensor, X: Tensor) -> bool:
+    """Are torch calls on `weight` being traced, and can `through_layer` serve this X?
+
+    The optimizer traces a plain closure to find its linear layer, and a `HeadLoss` may be one term
+    of such a closure.
+    """
     return (
         torch.overrides.has_torch_function((weight,))
         and torch.is_grad_enabled()
@@ -51,12 +55,12 @@ def is_watched(weight: Tensor, X: Tensor) -> bool:
 
 
 def through_layer(problem: HeadProblem, X: Tensor) -> Tensor:
-    """The loss by way of `F.linear`, which that optimizer can see and replace."""
+    """The loss, computed with a call of `F.linear` that the tracing can see and replace."""
     weight = problem.weight
     features = X.to(weight.dtype, copy=X.is_inference())
     outputs = F.linear(features, weight, problem.bias).T.to(problem.dtype)
     if problem.offset is not None:
         outputs = outputs + problem.offset
-    values, slopes, _ = problem.loss.derivatives(outputs.detach())
-    value = with_gradients(values.sum(), [outputs], [slopes])
+    values, gradient, _ = problem.loss.derivatives(outputs.detach())
+    value = with_gradients(values.sum(), [outputs], [gradient])
     return value + problem.l2 / 2 * weight.square().sum() if problem.l2 else value

@@ -1,4 +1,4 @@
-"""Information criteria: minus twice the log-likelihood, plus a price for the model's size."""
+"""Information criteria: minus twice the log-likelihood, plus a penalty for the model's size."""
 
 from __future__ import annotations
 
@@ -16,21 +16,29 @@ from .._support import checks
 
 NAMES = ("aic", "bic", "ebic", "sic")
 LIKELIHOODS = ("squared", "nll", "quasi", "pseudo")
-#: Below this share of the null loss a fit is exact: residuals of 1e-10 are the solvers' own.
+#: A fit is exact if its loss is below this share of the null loss, since the solvers themselves
+#: leave relative residuals of 1e-10.
 EXACT = 1e-20
 
 
 @dataclass(frozen=True)
 class Size:
-    #: The degrees of freedom of the live budgeted weights. Free ones add the same to every model.
+    """What the criteria count of one fit."""
+
+    #: The degrees of freedom of the selected weights. Free weights add the same to every model.
     weights: int
     #: The logarithm of the number of supports of this size.
     log_supports: float
+    #: The number of units to choose from.
     units: int
 
     @classmethod
     def of(cls, budget: Budget, coords: Tensor, class_axes: Mapping[Tensor, int]) -> Size:
-        """`class_axes`: for each matrix that feeds a softmax, the axis of its classes."""
+        """The size of the fit whose selected and free weights are `coords`.
+
+        `class_axes` gives, for each matrix that feeds a softmax, the axis of its classes. A feature
+        with a weight for every class has one degree of freedom less, and so has each fixed sum.
+        """
         pools = len(budget.quota)
         kept = budget.pool_of[budget.kept].bincount(minlength=pools)
         offered = (budget.pool_of.bincount(minlength=pools) - kept).cpu().double()
@@ -43,7 +51,8 @@ class Size:
             weights -= int(budget.layout.masks(coords)[param].all(axis).sum())
         return cls(weights, float(ways.sum()), budget.count)
 
-    def price(self, criterion: str, rows: float) -> float:
+    def penalty(self, criterion: str, rows: float) -> float:
+        """What `criterion` adds to the deviance, for a sample of so many rows."""
         checks.choice("criterion", criterion, NAMES)
         if criterion == "aic":
             return 2 * self.weights
@@ -58,7 +67,7 @@ def trusted_size(rows: float, units: int) -> int:
 
 
 class Noise(NamedTuple):
-    """What the residuals of one fit tell."""
+    """The sample size and the noise level, as estimated from the residuals of one fit."""
 
     #: How many rows of equal weight would hold as much information.
     rows: float
@@ -71,16 +80,23 @@ class Noise(NamedTuple):
 class Scale(NamedTuple):
     """How a mean loss becomes a deviance: -2 log L, up to a constant."""
 
+    #: One of `LIKELIHOODS`, or the name of a loss that defines its own `deviance`.
     likelihood: str
+    #: The sample size. None for a plain closure without `n_samples`.
     rows: float | None
     #: How many terms of the mean loss one row has.
     terms: int
+    #: The loss without any budgeted weight, where it is needed to tell an exact fit.
     null_loss: float
     #: The loss that rounding alone would leave of an exact fit.
     rounding: float = 0.0
 
     def deviances(self, losses: Sequence[float], noises: Sequence[Noise | None]) -> list[float]:
-        """Of fits by rising size. As in an F test, the larger of two judges the step between."""
+        """The deviance of each fit, from the fits' mean losses and noises in order of rising size.
+
+        It is summed from the differences between neighbours. As in an F test, each difference is
+        scaled by the noise of the larger fit.
+        """
         assert self.rows is not None
         values = [self._per_observation(loss) for loss in losses]
         steps = [0.0 if self.likelihood == "quasi" else self.rows * self.terms * values[0]]
@@ -92,7 +108,7 @@ class Scale(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """All exact fits are equally good, whatever their rounding errors."""
+        """Lower losses count as this one, so that rounding cannot rank exact fits."""
         return max(EXACT * self.null_loss, self.rounding, 1e-300)
 
     def _per_observation(self, loss: float) -> float:

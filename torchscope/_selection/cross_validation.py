@@ -48,28 +48,28 @@ class CrossValidation:
     @property
     def means(self) -> Tensor:
         """The mean held-out losses, (len(l2s), len(sparsities))."""
-        return summary(self.losses, self.shares)[0]
+        return mean_and_error(self.losses, self.shares)[0]
 
     @property
     def standard_errors(self) -> Tensor:
         """The standard errors of `means` over the folds; zero if there is only one fold."""
-        return summary(self.losses, self.shares)[1]
+        return mean_and_error(self.losses, self.shares)[1]
 
     @property
     def sparsity_1se(self) -> int:
         """The smallest size whose mean is within one standard error of the lowest."""
-        return self.sparsities[choice(self.losses, self.shares, "1se")[1]]
+        return self.sparsities[best_indices(self.losses, self.shares, "1se")[1]]
 
     def plot(self) -> Any:
         """Draw the held-out loss against sparsity, with error bars. Returns the figure."""
-        best = self.sparsities[choice(self.losses, self.shares, "min")[1]]
+        best = self.sparsities[best_indices(self.losses, self.shares, "min")[1]]
         means, errors = self.means.numpy(), self.standard_errors.numpy()
         return plot.draw_held_out(
             self.sparsities, self.l2s, means, errors, (best, self.sparsity_1se)
         )
 
 
-def summary(losses: Tensor, shares: Tensor | None) -> tuple[Tensor, Tensor]:
+def mean_and_error(losses: Tensor, shares: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mean and its standard error over the last dimension, which is the folds'."""
     count = losses.shape[-1]
     shares = losses.new_full((count,), 1 / count) if shares is None else shares
@@ -78,15 +78,15 @@ def summary(losses: Tensor, shares: Tensor | None) -> tuple[Tensor, Tensor]:
     return means.nan_to_num(torch.inf, torch.inf), errors.nan_to_num(0.0, 0.0)
 
 
-def choice(losses: Tensor, shares: Tensor | None, rule: str) -> tuple[int, int]:
-    """The places of the ridge and of the size that `rule` chooses."""
-    means, errors = summary(losses, shares)
+def best_indices(losses: Tensor, shares: Tensor | None, rule: str) -> tuple[int, int]:
+    """The indices of the ridge and of the size that `rule` chooses from the held-out `losses`."""
+    means, errors = mean_and_error(losses, shares)
     # Exact fits differ by rounding alone, so the smallest of them wins.
     slack = EXACT * means.nan_to_num(posinf=0.0).abs().max()
     if rule == "1se":
         slack = slack + errors.flatten()[means.argmin()]
-    place = int((means <= means.min() + slack).any(0).nonzero()[0])
-    return int(means[:, place].argmin()), place
+    position = int((means <= means.min() + slack).any(0).nonzero()[0])
+    return int(means[:, position].argmin()), position
 
 
 def cross_validate(
@@ -138,23 +138,24 @@ def cross_validate(
         with _started_at_zero(optimizer.param_groups):
             for index, fold in progress_bar(progress, iterable=jobs, unit="path"):
                 losses[index, :, fold] = fits.held_out(fold, ridges[index], sizes, sizes[-1])
-        index, place = choice(losses, fits.shares, rule)
+        index, position = best_indices(losses, fits.shares, rule)
         chosen = reweighted(closure, ridges[index], closure.sample_weight)
-        crowded = [
+        start_too_large = [
             group
             for group in optimizer.param_groups
-            if not isinstance(group["start"], str) and len(group["start"]) > sizes[place]
+            if not isinstance(group["start"], str) and len(group["start"]) > sizes[position]
         ]
-        with _started_at_zero(crowded):
+        with _started_at_zero(start_too_large):
             series.restore(original, cold=True)
-            result = series.solve(chosen, sizes[place])
+            result = series.solve(chosen, sizes[position])
     return CrossValidation(
-        sizes[place], ridges[index], result, (*sizes,), (*ridges,), losses, fits.shares
+        sizes[position], ridges[index], result, (*sizes,), (*ridges,), losses, fits.shares
     )
 
 
 @contextlib.contextmanager
 def _started_at_zero(groups: list[dict[str, Any]]) -> Iterator[None]:
+    """Inside, these parameter groups have `start="zero"`."""
     starts = [group["start"] for group in groups]
     try:
         for group in groups:
@@ -185,9 +186,11 @@ class FoldFits:
         start: Snapshot | None = None,
         max_steps: int | None = None,
     ) -> Tensor:
-        """The losses at some sizes of a path that ends at `last`.
+        """Fit `sizes` in turn on the fold's training rows, and return their held-out losses.
 
-        `start` must be a fit of this very fold, or it would leak.
+        `last` is the largest size of the whole path, which later calls may go on to. The fits start
+        from zero, or from `start`. That must be a fit of this same fold, since any other has seen
+        the held-out rows.
         """
         series = self._series
         train, test = self._folds[fold].split(self._weights)
@@ -195,12 +198,13 @@ class FoldFits:
         series.restore(start or self._blank, cold=start is None)
         losses = self.shares.new_empty(len(sizes))
         with series.on(training):
-            for place, size in enumerate(sizes):
+            for position, size in enumerate(sizes):
                 series.solve(training, size, size < last, max_steps)
-                losses[place] = score()
+                losses[position] = score()
         return losses
 
     def _scorer(self, train: Tensor, test: Tensor) -> Callable[[], float]:
+        """A function that gives the held-out loss of the model's weights, without the ridge."""
         ranks = self._series.ranks
 
         def loss_on(rows: Tensor) -> Callable[[], float]:

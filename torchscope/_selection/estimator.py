@@ -40,6 +40,7 @@ class TrainingSet(NamedTuple):
     y: np.ndarray
     outputs: int
     loss: str
+    #: The rows' weights times those of their classes.
     weights: np.ndarray
     #: The weights as they were given, without those of the classes.
     counts: np.ndarray
@@ -49,7 +50,7 @@ class TrainingSet(NamedTuple):
 
 
 class TensorScores:
-    """Goes before scikit-learn's mixin, whose `score` cannot read a tensor on another device."""
+    """Lets `score` take tensors on any device. List it before scikit-learn's mixin."""
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² for a regressor, accuracy for a classifier."""
@@ -102,6 +103,7 @@ class SparseModel(SelectorMixin, BaseEstimator):
         return X, y, weights.numpy().reshape(-1)
 
     def _fit(self, data: TrainingSet, sparsity: int | str, groups: Any) -> sizes.Choice:
+        """Fit at `sparsity`, a count or the name of a rule, and set the fitted attributes."""
         device, width = torch.device(self.device), data.X.shape[1]
         checks.choice("per", self.per, ("group", "row"))
         checks.flag("frequency_weights", self.frequency_weights)
@@ -137,6 +139,7 @@ class SparseModel(SelectorMixin, BaseEstimator):
     def _choose(
         self, series: Series, closure: HeadLoss, data: TrainingSet, rule: str, groups: Any
     ) -> sizes.Choice:
+        """Choose the size by `rule`, a criterion or "cv", and leave that fit in the model."""
         checks.choice("sparsity", rule, (*criteria.NAMES, "cv"), ", or a count")
         ceiling = self.max_sparsity
         if ceiling is not None:
@@ -163,8 +166,8 @@ class SparseModel(SelectorMixin, BaseEstimator):
                 ConvergenceWarning,
                 stacklevel=3,
             )
-        for doubt in choice.doubts:
-            warnings.warn(doubt, stacklevel=3)
+        for message in choice.warnings:
+            warnings.warn(message, stacklevel=3)
 
     def _outputs(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -243,7 +246,10 @@ def _matrix(X: Tensor) -> Tensor:
 
 @contextlib.contextmanager
 def _named_errors(X: Any) -> Iterator[None]:
-    """scikit-learn drops masks, reads some dates as numbers, and names no column in its errors."""
+    """Add our checks of X to scikit-learn's validation, which runs inside.
+
+    That alone drops masks, reads some dates as numbers, and names no column in its errors.
+    """
     checks.require_unmasked("X", X)
     try:
         frames.require_numeric("X", X)
@@ -253,5 +259,6 @@ def _named_errors(X: Any) -> Iterator[None]:
         yield
     except ValueError:
         if frames.column_names(X) is not None:
+            # Raises the error that names the column, if one is at fault.
             frames.as_array("X", X)
         raise

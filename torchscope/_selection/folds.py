@@ -18,7 +18,7 @@ from .._support.ranks import Ranks
 
 
 class Fold(NamedTuple):
-    """Indices of this rank's rows. A row that is listed twice counts twice."""
+    """One fold, as indices of this rank's rows. A row that is listed twice counts twice."""
 
     name: Any
     #: None for all rows that are not held out.
@@ -26,6 +26,7 @@ class Fold(NamedTuple):
     test: np.ndarray
 
     def multiplicities(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """How often each row is trained on, and how often it is held out."""
         test = np.bincount(self.test, minlength=rows)
         return test == 0 if self.train is None else np.bincount(self.train, minlength=rows), test
 
@@ -44,21 +45,28 @@ def make_folds(
     name: str = "folds",
     classes: Sequence[Any] | None = None,
 ) -> list[Fold]:
-    """Checked folds. `name` and `classes` are the user's words for the argument and the labels."""
+    """The checked folds that the `folds`, `groups` and `seed` of `cross_validate` describe.
+
+    Messages call the argument `name`, and the classes by their labels in `classes`.
+    """
     weights, loss = row_weights(closure, ranks), problem_of(closure, ranks).loss
     rows, shown = len(weights), f"{name}={folds!r:.60}"
-    members = None if groups is None else _codes("groups", groups, rows, ranks)
+    grouping = None if groups is None else _codes("groups", groups, rows, ranks)
     strata = _strata(loss, rows)
     if hasattr(folds, "split") and hasattr(folds, "get_n_splits"):
-        folds = _split(folds, closure, strata, None if members is None else members[0], ranks)
+        folds = _run_splitter(
+            folds, closure, strata, None if grouping is None else grouping[0], ranks
+        )
     if not isinstance(folds, Iterable) or isinstance(folds, str) or getattr(folds, "ndim", 1) == 0:
         hint = ", a label for each row, a scikit-learn splitter or (train, test) pairs"
         count = checks.count(name, folds, 2, hint)
-        made = _labelled(_dealt(count, strata, weights, members, seed, ranks), range(count))
+        made = _folds_from_labels(
+            _random_folds(count, strata, weights, grouping, seed, ranks), range(count)
+        )
     elif _are_pairs(folds := folds if hasattr(folds, "shape") else list(folds)):
-        made = [_paired(name, index, pair, rows) for index, pair in enumerate(folds)]
+        made = [_fold_from_pair(name, index, pair, rows) for index, pair in enumerate(folds)]
     else:
-        made = _labelled(*_codes(name, folds, rows, ranks))
+        made = _folds_from_labels(*_codes(name, folds, rows, ranks))
     if len(set(counts := ranks.gather(len(made)))) > 1:
         raise ValueError(f"{name} gives the ranks {counts} folds; give each the same number.")
     for place, fold in enumerate(made):
@@ -72,8 +80,8 @@ def make_folds(
         if (unseen := _unseen_classes(where, loss, train, test, ranks, classes)) is not None:
             trained = np.repeat(np.arange(rows), fold.multiplicities(rows)[0])
             made[place] = Fold(fold.name, trained, fold.test[~unseen[fold.test]])
-        if members is not None:
-            _require_whole_groups(where, fold, members, ranks)
+        if grouping is not None:
+            _require_whole_groups(where, fold, grouping, ranks)
     return made
 
 
@@ -83,9 +91,10 @@ def _strata(loss: Loss, rows: int) -> np.ndarray | None:
     return None if strata is None else strata[:rows].cpu().numpy()
 
 
-def _split(
+def _run_splitter(
     splitter: Any, closure: HeadLoss, strata: np.ndarray | None, groups: Any, ranks: Ranks
 ) -> list[Any]:
+    """The (train, test) pairs of a scikit-learn splitter. A rank without rows gets empty ones."""
     X, y = closure.X, closure.y.cpu().double().numpy() if strata is None else strata
     viewable = isinstance(X, Tensor) and X.is_cpu and X.layout == torch.strided
     # scikit-learn's splitters read only the number of rows, which is not worth a copy.
@@ -96,6 +105,7 @@ def _split(
 
 
 def _are_pairs(folds: Any) -> bool:
+    """Does `folds` list (train, test) pairs, and not a label for each row?"""
     if hasattr(folds, "shape"):
         return len(folds.shape) == 3
     return bool(folds) and all(
@@ -108,7 +118,7 @@ def _on_host(data: Any) -> Any:
     return data.detach().cpu().numpy() if isinstance(data, Tensor) else data
 
 
-def _paired(name: str, index: int, pair: Any, rows: int) -> Fold:
+def _fold_from_pair(name: str, index: int, pair: Any, rows: int) -> Fold:
     parts = []
     for given in pair:
         part = np.asarray(_on_host(given))
@@ -129,12 +139,12 @@ def _paired(name: str, index: int, pair: Any, rows: int) -> Fold:
     return Fold(index, *parts)
 
 
-def _labelled(codes: np.ndarray, names: Iterable[Any]) -> list[Fold]:
+def _folds_from_labels(codes: np.ndarray, names: Iterable[Any]) -> list[Fold]:
     return [Fold(name, None, (codes == code).nonzero()[0]) for code, name in enumerate(names)]
 
 
 def _codes(name: str, labels: Any, rows: int, ranks: Ranks) -> tuple[np.ndarray, list[Any]]:
-    """Each row's place among the sorted distinct labels of all ranks, and those labels."""
+    """Each row's index into the sorted distinct labels of all ranks, and those labels."""
     checks.require_unmasked(name, labels)
     if not isinstance(labels, list | tuple):
         array = np.asarray(_on_host(labels))
@@ -161,6 +171,7 @@ def _key(name: str, row: int, label: Any) -> float | str:
 
 
 def _union(keys: set[Any], ranks: Ranks) -> set[Any]:
+    """The keys of all ranks. Each writes its own as JSON into its part of a summed array."""
     if ranks.size == 1:
         return keys
     own = list(json.dumps(list(keys)).encode() + b"\n")
@@ -170,41 +181,46 @@ def _union(keys: set[Any], ranks: Ranks) -> set[Any]:
     return {key for line in text.splitlines() for key in json.loads(line)}
 
 
-def _total(values: np.ndarray, ranks: Ranks) -> np.ndarray:
+def _sum_over_ranks(values: np.ndarray, ranks: Ranks) -> np.ndarray:
     return ranks.sum(torch.from_numpy(values).long().to(ranks.device)).cpu().numpy()
 
 
-def _dealt(
+def _random_folds(
     count: int,
     strata: np.ndarray | None,
     weights: Tensor,
-    members: tuple[np.ndarray, list[Any]] | None,
+    grouping: tuple[np.ndarray, list[Any]] | None,
     seed: int,
     ranks: Ranks,
 ) -> np.ndarray:
-    """Each row's fold. Shuffled rows or groups are dealt out in order of their stratum, which gives
-    each fold its share of every class."""
+    """Each row's fold, from 0 to `count` - 1.
+
+    The rows, or the groups, are shuffled, sorted by stratum, and then given to the folds in turn.
+    So each fold gets its share of every class. Rows of weight zero come last.
+    """
     counted = (weights > 0).cpu().numpy()
     totals, sizes = counted * (0 if strata is None else strata), counted.astype(np.int64)
-    if members is None:
-        # Each rank deals on where the one before it stopped.
+    if grouping is None:
+        # Each rank continues with the fold at which the rank before it stopped.
         first = sum(ranks.gather(int(counted.sum()))[: ranks.rank])
     else:
-        first, (codes, names) = 0, members
-        totals, sizes = (_total(np.bincount(codes, x, len(names)), ranks) for x in (totals, sizes))
+        first, (codes, names) = 0, grouping
+        totals, sizes = (
+            _sum_over_ranks(np.bincount(codes, x, len(names)), ranks) for x in (totals, sizes)
+        )
     order = np.random.default_rng(seed).permutation(len(sizes))
     means = np.where(sizes > 0, totals / sizes.clip(1), np.inf)
     labels = np.empty_like(order)
     labels[order[means[order].argsort(kind="stable")]] = (first + np.arange(len(order))) % count
-    return labels if members is None else labels[members[0]]
+    return labels if grouping is None else labels[grouping[0]]
 
 
 def _require_whole_groups(
-    where: str, fold: Fold, members: tuple[np.ndarray, list[Any]], ranks: Ranks
+    where: str, fold: Fold, grouping: tuple[np.ndarray, list[Any]], ranks: Ranks
 ) -> None:
-    codes, names = members
+    codes, names = grouping
     sides = [np.bincount(codes, side, len(names)) for side in fold.multiplicities(len(codes))]
-    for group in np.flatnonzero(_total(np.stack(sides), ranks).all(0)):
+    for group in np.flatnonzero(_sum_over_ranks(np.stack(sides), ranks).all(0)):
         raise ValueError(
             f"{where} both trains on and holds out rows of group {names[group]!r}; pass a number "
             "of folds or a grouped splitter such as GroupKFold, or leave groups out."
@@ -219,8 +235,11 @@ def _unseen_classes(
     ranks: Ranks,
     classes: Sequence[Any] | None,
 ) -> np.ndarray | None:
-    """Marks the rows of held-out classes that the fold never trains on, whose loss would be
-    arbitrarily large. None if there are none."""
+    """Mark the rows of classes that are held out but never trained on. None if there are none.
+
+    Their loss would be arbitrarily large, so they are not scored, with a warning. It is an error if
+    too few classes are left to train on. `train` and `test` are the fold's row weights.
+    """
     if (found := loss.outcomes()) is None:
         return None
     outcomes, needed = found.rows[:, : len(train)], found.needed

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-# Huber's 1.345 standard deviations keep 95% of the efficiency of least squares under normal noise,
-# whose median size is 0.6745 of them.
+# A delta of 1.345 standard deviations keeps 95% of the efficiency of least squares under normal
+# noise, and the median absolute value of such noise is 0.6745 standard deviations.
 _DELTA_PER_MEDIAN = 1.345 / 0.6745
 # The scale has settled once it changes by less than this share, about its own sampling error.
 _SETTLED = 0.05
@@ -17,7 +17,7 @@ _EXACT = 1e-6
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of each column of (n, k) `values`."""
+    """The median of each column of the (n, k) `values`, under the (n,) `weights`."""
     order = values.argsort(0)
     totals = weights[order].cumsum(0)
     middle = (totals < totals[-1] / 2).sum(0, keepdims=True)
@@ -27,16 +27,22 @@ def weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def automatic_delta(
     centred: np.ndarray, weights: np.ndarray, fit: Callable[[float], tuple[np.ndarray, int]]
 ) -> float:
-    """Alternate between a fit and the scale of its residuals, from the scale of the targets.
+    """A delta of 1.345 robust standard deviations of the residuals.
 
-    `centred` is (n, k). `fit(delta)` returns its residuals and its number of weights an output.
+    It starts from the spread of the (n, k) `centred` targets, and then alternates between a fit and
+    the spread of that fit's residuals. `fit(delta)` returns the (n, k) residuals and the number of
+    fitted weights for each output.
     """
-    rows, every = int(np.count_nonzero(weights)), np.repeat(weights, centred.shape[1])
+    rows, entry_weights = int(np.count_nonzero(weights)), np.repeat(weights, centred.shape[1])
 
     def delta_for(residuals: np.ndarray) -> float:
-        return _DELTA_PER_MEDIAN * float(weighted_median(abs(residuals).reshape(-1, 1), every)[0])
+        return _DELTA_PER_MEDIAN * float(
+            weighted_median(abs(residuals).reshape(-1, 1), entry_weights)[0]
+        )
 
-    delta = delta_for(centred) or float(np.average(abs(centred).ravel(), weights=every)) or 1.0
+    delta = (
+        delta_for(centred) or float(np.average(abs(centred).ravel(), weights=entry_weights)) or 1.0
+    )
     least = _EXACT * delta
     for _ in range(_MAX_ROUNDS):
         residuals, size = fit(delta)

@@ -1,10 +1,10 @@
 """The likelihood behind a loss: declared by a `HeadLoss`, or found by probing a closure.
 
-Let the rows have weights w that sum to 1, and the loss slopes s and curvatures h in their outputs.
+Let the rows have weights w that sum to 1, and the loss gradients g and curvatures h in the outputs.
 A useless weight lowers twice the mean loss by c times a chi-squared variable (Rao and Scott), with
 
-    c = sum(w^2 s^2) / sum(w h) = dispersion / effective rows,
-    effective rows = sum(w s^2) / sum(w^2 s^2),    dispersion = sum(w s^2) / sum(w h).
+    c = sum(w^2 g^2) / sum(w h) = dispersion / effective rows,
+    effective rows = sum(w g^2) / sum(w^2 g^2),    dispersion = sum(w g^2) / sum(w h).
 
 The effective rows are n for equal weights, about n for exposures and inverse variances, and Kish's
 1 / sum(w^2) for survey weights, so nobody has to say which kind the weights are. A row that stands
@@ -28,7 +28,7 @@ from .criteria import Noise, Scale
 # Counts are clearly overdispersed above this dispersion, the usual rule of thumb, if it also lies
 # this many standard errors above 1.
 _OVERDISPERSED, _STANDARD_ERRORS = 1.5, 4
-# Weights are balanced if their sum is below this share of their size: a refit's accuracy.
+# Weights sum to zero, to a refit's accuracy, if the sum is below this share of their total size.
 _BALANCED = 1e-3
 
 
@@ -58,9 +58,9 @@ class HeadLikelihood:
             and ranks.any(loss.has_averaged_targets())
         ):
             kind = "quasi"
-        #: None for a loss function of the user's, unless `likelihood` says.
+        #: As `Scale.likelihood`. None for a user's function, unless `likelihood` is given.
         self.kind = kind
-        self._assumed = likelihood is None and kind == "nll" and loss.may_be_overdispersed
+        self._checks_dispersion = likelihood is None and kind == "nll" and loss.may_be_overdispersed
         budgeted = any(param is problem.weight for param in series.budget.params)
         self.class_axes = {problem.weight: 0} if loss.softmax and budgeted else {}
         self._perfect_value = float(ranks.sum(loss.perfect_value()))
@@ -81,7 +81,7 @@ class HeadLikelihood:
 
     @torch.no_grad()
     def data_loss(self, objective: float) -> float:
-        """The part of the present `objective` that a perfect fit would remove."""
+        """The mean loss for `scale`: `objective` less its ridge and the loss of a perfect fit."""
         problem = self._problem
         squares = float(problem.weight.to(problem.dtype).square().sum()) if problem.l2 else 0.0
         excess = objective - problem.l2 / 2 * squares - self._perfect_value
@@ -89,8 +89,11 @@ class HeadLikelihood:
 
     @torch.no_grad()
     def noise(self, objective: float, freedom: int) -> Noise | None:
-        """Of the present fit, with its degrees of `freedom`. None if the textbook's n serves."""
-        if not (self._unequal or self._assumed or self.kind == "quasi"):
+        """The noise of the fit now in the model, which has this loss and degrees of `freedom`.
+
+        None if nothing needs estimating: the rows have equal weights and the dispersion is known.
+        """
+        if not (self._unequal or self._checks_dispersion or self.kind == "quasi"):
             return None
         problem, total, terms = self._problem, self._ranks.sum, self.scale.terms
         tiny = torch.finfo(self._weights.dtype).tiny
@@ -99,8 +102,9 @@ class HeadLikelihood:
         squares = problem.loss.derivatives(predictor)[1].to(weights).square().sum(0)
         curvatures = problem.loss.information(predictor, self._ranks).to(weights).sum(0)
         curvature = total(curvatures.sum()).clamp_min(tiny)
-        # A fit bends toward its heavy rows and hides their noise. For columns in general position
-        # a row's leverage follows from its share of the curvature; equal rows get n / (n - k).
+        # A fit follows its heavy rows closely, so their residuals understate the noise. Inflate
+        # each by its leverage, which for columns in general position follows from the row's share
+        # of the curvature. Equal rows get the usual n / (n - k).
         fitted = freedom / problem.outputs + (problem.bias is not None)
         inflation = (
             1 + fitted * self.rows / max(self.rows - fitted, 1) * curvatures / curvature / counts
@@ -113,26 +117,34 @@ class HeadLikelihood:
             # A Poisson count's squared residual has the variance mean + 2 mean^2.
             (curvatures * weights / terms + 2 * curvatures.square()) / counts,
         ]
-        spread, first, second, variance = (total(torch.stack(sums).sum(1)) / curvature).tolist()
-        rows = first / second if self._unequal and second > 0 else self.rows
+        ratios = total(torch.stack(sums).sum(1)) / curvature
+        spread, rows_numerator, rows_denominator, variance = ratios.tolist()
+        rows = self.rows
+        if self._unequal and rows_denominator > 0:
+            rows = rows_numerator / rows_denominator
         dispersion, error = terms * spread, (variance / float(curvature)) ** 0.5
         refuted = dispersion > max(_OVERDISPERSED, 1 + _STANDARD_ERRORS * error)
         # A change of the loss within its rounding error must not look like evidence.
         resolution = self.scale.floor + LOSS_ULPS * problem.loss.eps * abs(objective)
         dispersion = max(dispersion, 2 * rows * terms * resolution)
-        return Noise(rows, dispersion, self._assumed and refuted)
+        return Noise(rows, dispersion, self._checks_dispersion and refuted)
 
 
 def _rounding(mean_square: float, eps: float) -> float:
-    # In half precision the rounding of the weights is noise like any other.
+    """The squared error that rounding leaves in an exact fit of targets with this mean square."""
+    # Half precision rounds so coarsely that its error is better treated as noise in the data.
     return (2 * min(eps, torch.finfo(torch.float32).eps)) ** 2 * mean_square
 
 
 def probed_scale(
     series: Series, fit: Snapshot, likelihood: str | None, rows: float | None
 ) -> Scale:
-    """The scale of an unnamed loss: "squared" if it is a parabola from zero through the fit."""
+    """The scale of a loss without a name, from its values at 0, 1, 2 and 3 times `fit`.
+
+    Unless `likelihood` is given, it is "squared" if those lie on a parabola, and otherwise "nll".
+    """
     (a, b, c, d), eps = series.losses_along(fit, (0.0, 1.0, 2.0, 3.0))
+    # The third difference of a parabola is zero.
     quadratic = abs(d - 3 * c + 3 * b - a) <= min(100 * eps, 0.05) * (abs(a) + abs(d)) < math.inf
     biases = fit.values * (series.budget.unit_of[fit.coords] < 0)
     null_loss = min(abs(a), abs(_loss_at(series, fit, biases)[0]))
@@ -144,8 +156,8 @@ def probed_scale(
 def probed_class_axes(series: Series, fit: Snapshot) -> dict[Tensor, int]:
     """The matrices that feed a softmax, each with the axis of its classes.
 
-    Adding one number to all classes of a feature leaves such a loss as it is. A ridge would notice,
-    but it makes those weights sum to zero, which tells as much.
+    An axis qualifies if adding one number to all weights of a feature along it leaves the loss as
+    it is. With a ridge the loss does change, but then those weights sum to zero, which counts too.
     """
     layout, axes = series.budget.layout, {}
     flat, masks = layout.spread(fit.coords, fit.values), layout.masks(fit.coords)
@@ -168,5 +180,6 @@ def probed_class_axes(series: Series, fit: Snapshot) -> dict[Tensor, int]:
 
 
 def _loss_at(series: Series, fit: Snapshot, values: Tensor) -> tuple[float, float]:
+    """The loss with `values` at the coordinates of `fit`, and its relative rounding error."""
     (loss,), eps = series.losses_along(dataclasses.replace(fit, values=values), (1.0,))
     return loss, eps

@@ -30,6 +30,7 @@ class PathFit(NamedTuple):
     result: Result
     snapshot: Snapshot
     size: Size
+    #: The mean loss that the criteria read, which for a `HeadLoss` has no ridge in it.
     data_loss: float
     noise: Noise | None = None
 
@@ -51,7 +52,8 @@ class SparsityPath:
         feature_names: list[str] | None,
     ) -> None:
         self.sparsities = tuple(sparsities)
-        self.results = tuple(stop.result for stop in stops)
+        self.results = tuple(fit.result for fit in stops)
+        # Released pickles hold the fits under the name `_stops`.
         self._optimizer, self._stops, self._scale = optimizer, stops, scale
         self._feature_names = feature_names
 
@@ -68,14 +70,16 @@ class SparsityPath:
                 "pass n_samples to sparsity_path."
             )
         pairs = zip(deviances(self._stops, self._scale), self._stops, strict=True)
-        return tuple(deviance + stop.size.price(name, rows) for deviance, stop in pairs)
+        return tuple(deviance + fit.size.penalty(name, rows) for deviance, fit in pairs)
 
     def select(self, criterion: str = "bic") -> Result:
         """Load the fit with the lowest criterion into the model and the optimizer."""
         values = self.criterion(criterion)
         best = values.index(min(values))
-        for doubt in doubts(criterion, self._stops[best], self._scale):
-            warnings.warn(doubt, stacklevel=2)
+        fit = self._stops[best]
+        too_large = size_warnings(criterion, fit, self._scale)
+        for message in too_large + dispersion_warnings(criterion, fit):
+            warnings.warn(message, stacklevel=2)
         return self.load(self.sparsities[best])
 
     def load(self, sparsity: int) -> Result:
@@ -84,14 +88,14 @@ class SparsityPath:
             raise ValueError(
                 f"sparsity={sparsity!r} is not on the path; use one of {self.sparsities}."
             )
-        stop = self._stops[self.sparsities.index(sparsity)]
+        fit = self._stops[self.sparsities.index(sparsity)]
         series = Series(self._optimizer)
-        series.restore(stop.snapshot)
+        series.restore(fit.snapshot)
         # The model may have moved since the fit.
-        support = stop.result.support.to(series.budget.layout.device)
-        if support is stop.result.support:
-            return stop.result
-        return dataclasses.replace(stop.result, support=support)
+        support = fit.result.support.to(series.budget.layout.device)
+        if support is fit.result.support:
+            return fit.result
+        return dataclasses.replace(fit.result, support=support)
 
     def plot(self, criterion: str = "bic", *, feature_names: Sequence[str] | None = None) -> Any:
         """Draw the criterion and the weights against sparsity. Returns the matplotlib figure.
@@ -105,7 +109,7 @@ class SparsityPath:
         else:
             label, values = criterion.upper(), self.criterion(criterion)
         names = self._feature_names if feature_names is None else list(map(str, feature_names))
-        snapshots = [stop.snapshot for stop in self._stops]
+        snapshots = [fit.snapshot for fit in self._stops]
         curves = plot.weight_curves(Series(self._optimizer).budget, snapshots, names)
         return plot.draw_path(self.sparsities, label, values, curves)
 
@@ -155,26 +159,27 @@ def sparsity_path(
     if isinstance(closure, HeadLoss) and is_streamed(closure):
         closure = held_for_path(series, closure, sizes)
     with series.ranks.together():
-        declared = _declared(series, closure, rows, likelihood, frequency_weights)
+        declared = _declared_likelihood(series, closure, rows, likelihood, frequency_weights)
     with series.undone_on_error(), series.on(closure):
-        stops = [
+        fits = [
             fit_size(series, closure, size, declared, intermediate=size < sizes[-1])
             for size in progress_bar(progress, iterable=sizes, unit="size")
         ]
         if declared is not None and not callable(getattr(closure, "loss", None)):
             scale = declared.scale
         else:
-            last = stops[-1].snapshot
+            last = fits[-1].snapshot
             scale = probed_scale(series, last, likelihood, declared.rows if declared else rows)
             if scale.likelihood != "squared" and (axes := probed_class_axes(series, last)):
-                stops = [_recounted(stop, series.budget, axes) for stop in stops]
+                fits = [_recounted(fit, series.budget, axes) for fit in fits]
     names = feature_names(closure) if isinstance(closure, HeadLoss) else None
-    return SparsityPath(optimizer, sizes, stops, scale, names)
+    return SparsityPath(optimizer, sizes, fits, scale, names)
 
 
-def _declared(
+def _declared_likelihood(
     series: Series, closure: Closure, rows: float | None, likelihood: str | None, frequencies: bool
 ) -> HeadLikelihood | None:
+    """Check the options of the criteria. Returns the likelihood, or None for a plain closure."""
     if likelihood is not None:
         checks.choice("likelihood", likelihood, criteria.LIKELIHOODS)
     if checks.flag("frequency_weights", frequencies) and rows is not None:
@@ -203,6 +208,7 @@ def fit_size(
     intermediate: bool,
     max_steps: int | None = None,
 ) -> PathFit:
+    """Run `series.solve` with these arguments, and record what the criteria need of the fit."""
     result = series.solve(closure, size, intermediate, max_steps)
     if result.status == SKIPPED:
         raise ValueError("the closure returned None; for a path it must return the loss.")
@@ -214,29 +220,35 @@ def fit_size(
     return PathFit(result, snapshot, counted, declared.data_loss(result.loss), noise)
 
 
-def _recounted(stop: PathFit, budget: Budget, class_axes: dict[Tensor, int]) -> PathFit:
-    weights = Size.of(budget, stop.snapshot.coords, class_axes).weights
-    return stop._replace(size=dataclasses.replace(stop.size, weights=weights))
+def _recounted(fit: PathFit, budget: Budget, class_axes: dict[Tensor, int]) -> PathFit:
+    """`fit` with the degrees of freedom that are left once these matrices feed a softmax."""
+    weights = Size.of(budget, fit.snapshot.coords, class_axes).weights
+    return fit._replace(size=dataclasses.replace(fit.size, weights=weights))
 
 
-def deviances(stops: Sequence[PathFit], scale: Scale) -> list[float]:
-    return scale.deviances([stop.data_loss for stop in stops], [stop.noise for stop in stops])
+def deviances(fits: Sequence[PathFit], scale: Scale) -> list[float]:
+    return scale.deviances([fit.data_loss for fit in fits], [fit.noise for fit in fits])
 
 
-def doubts(criterion: str, stop: PathFit, scale: Scale, guarded: bool = False) -> list[str]:
-    """Warnings about a criterion's choice. `guarded`: it has been tested against noise."""
-    size, rows, found = stop.size, scale.rows or 0.0, []
+def size_warnings(criterion: str, fit: PathFit, scale: Scale) -> list[str]:
+    """A warning if the chosen `fit` has so many weights for its rows that it may fit noise."""
+    size, rows = fit.size, scale.rows or 0.0
     cap = criteria.trusted_size(rows * scale.terms, size.units)
-    if not guarded and size.units > rows and size.weights > cap:
-        found.append(
-            f"criterion={criterion!r} chose {size.weights} weights, but with {rows:g} rows and "
-            f"{size.units} units any more than {cap} can be fitted to noise; "
-            "shorten the path, or use cross_validate."
-        )
-    if stop.noise is not None and stop.noise.overdispersed:
-        found.append(
-            f"the counts are overdispersed: they vary {stop.noise.dispersion:.3g} times as much as "
-            f"Poisson counts would, so criterion={criterion!r} may keep features that fit noise; "
-            "pass likelihood='quasi'."
-        )
-    return found
+    if size.units <= rows or size.weights <= cap:
+        return []
+    return [
+        f"criterion={criterion!r} chose {size.weights} weights, but with {rows:g} rows and "
+        f"{size.units} units any more than {cap} can be fitted to noise; "
+        "shorten the path, or use cross_validate."
+    ]
+
+
+def dispersion_warnings(criterion: str, fit: PathFit) -> list[str]:
+    """A warning if the residuals of the chosen `fit` vary more than its likelihood assumes."""
+    if fit.noise is None or not fit.noise.overdispersed:
+        return []
+    return [
+        f"the counts are overdispersed: they vary {fit.noise.dispersion:.3g} times as much as "
+        f"Poisson counts would, so criterion={criterion!r} may keep features that fit noise; "
+        "pass likelihood='quasi'."
+    ]

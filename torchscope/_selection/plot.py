@@ -17,13 +17,13 @@ _MAX_NAMED = 20
 def weight_curves(
     budget: Budget, snapshots: list[Snapshot], names: list[str] | None
 ) -> list[tuple[str, np.ndarray]]:
-    """A label and the values along the path for each weight that is ever live, earliest first."""
+    """A label and the values along the path for each selected weight, the earliest first."""
     # The model may have moved to another device since the snapshots were taken.
-    live = [snapshot.coords.cpu().numpy() for snapshot in snapshots]
-    coords = np.unique(np.concatenate(live))
+    selected = [snapshot.coords.cpu().numpy() for snapshot in snapshots]
+    coords = np.unique(np.concatenate(selected))
     table = np.zeros((len(coords), len(snapshots)))
     for index, snapshot in enumerate(snapshots):
-        table[coords.searchsorted(live[index]), index] = snapshot.values.cpu().numpy()
+        table[coords.searchsorted(selected[index]), index] = snapshot.values.cpu().numpy()
     counted = budget.unit_of.cpu().numpy()[coords] >= 0
     coords, table = coords[counted], table[counted]
     labels = []
@@ -84,7 +84,7 @@ def draw_held_out(
     errors: np.ndarray,
     choices: tuple[int, int],
 ) -> Any:
-    """A curve with error bars for each ridge. `choices`: the best size, and the one-error one."""
+    """A curve with error bars for each ridge. `choices` are the sizes by rule "min" and "1se"."""
     pyplot = _pyplot()
     figure, axes = pyplot.subplots(figsize=(8, 5), layout="constrained")
     for l2, mean, error in zip(l2s, means, errors, strict=True):

@@ -14,36 +14,44 @@ from .base import Derivatives, Loss
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
 
-# A curvature this share of the mean below zero is no rounding. With this share of the rows at
-# none, too few are left to make a model of.
-_CONCAVE, _STRAIGHT = 0.1, 0.8
+# A loss is concave if some curvature is below minus this share of their mean size. Rounding does
+# not get that far.
+_CONCAVE = 0.1
+# A loss is piecewise linear if this share of its terms has no curvature. Too few are then left for
+# a quadratic model.
+_LINEAR = 0.8
 
 
 class Differentiated(Loss):
-    """A loss known only through a function that returns its value and gradient."""
+    """A loss known only through `evaluate(predictor)`, which returns its value and gradient.
+
+    The curvature is a finite difference of gradients, made positive. `eps` is the relative rounding
+    error of `evaluate`. It has no targets of its own, so `targets` repeats `weights`.
+    """
 
     def __init__(
         self, evaluate: Callable[[Tensor], tuple[Tensor, Tensor]], weights: Tensor, eps: float
     ) -> None:
         super().__init__(weights, weights)
         self._evaluate, self.eps = evaluate, eps
-        #: Has it been concave anywhere, or straight nearly everywhere, as between kinks?
+        #: Has any call found it concave somewhere, or linear in nearly all of its terms?
         self.irregular = weights.new_zeros((), dtype=torch.bool)
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         value, gradient = self._evaluate(predictor)
         if not curved:
             return value[None], gradient, None
-        # One difference along mixed signs is exact for an elementwise loss, and otherwise an
-        # unbiased estimate of the Hessian's diagonal.
+        # Shift all outputs at once, with pseudo-random signs. The change of the gradient gives the
+        # Hessian's diagonal for an elementwise loss, and otherwise an unbiased estimate of it.
         size = predictor.abs().mean()
         step = self.eps ** (1 / 3) * torch.where(size > 1e-3, size, 1.0)
         shift = step * irregular(predictor).sign()
         curvature = ((self._evaluate(predictor + shift)[1] - gradient) / shift).nan_to_num(0, 0, 0)
-        # Where the loss is straight or concave, stand in a curvature of a plausible size.
         typical = curvature.abs().mean()
-        straight = (curvature == 0).sum() > _STRAIGHT * curvature.numel()
-        self.irregular = self.irregular | straight | (curvature < -_CONCAVE * typical).any()
+        linear = (curvature == 0).sum() > _LINEAR * curvature.numel()
+        self.irregular = self.irregular | linear | (curvature < -_CONCAVE * typical).any()
+        # Models need a positive curvature, so add a small share of the typical one. If there is
+        # none at all, take that of a parabola with this value and gradient.
         typical = torch.where(typical > 0, typical, gradient.square().sum() / value.abs())
         return value[None], gradient, curvature.abs() + 1e-3 * typical.nan_to_num(0, 0, 0)
 
@@ -58,8 +66,12 @@ def custom_loss(
 ) -> Loss:
     """Wrap `function(outputs, y)`, which returns a mean or a loss for each row.
 
-    It is given outputs in `dtype`, the head's. If its own constants are of the wider dtype of
-    `weights`, so that it fails on those, it is given that one.
+    Args:
+        weights: the (n,) weights of the rows, in the dtype that the returned loss works in.
+        outputs: the number of the head's outputs.
+        weighted: did the user give weights? Then a mean has to be split into its rows' losses.
+        dtype: the head's, in which `function` is given its outputs. If that fails, say because its
+            own constants are float64, it is given the dtype of `weights`.
     """
     require_finite("y", y)
     with torch.inference_mode(False):
@@ -110,7 +122,7 @@ def custom_loss(
 
 
 def _row_losses(function: LossFunction, values: Tensor, targets: Tensor, mean: Tensor) -> Tensor:
-    """Split a mean into its rows' losses, so that they can be weighted."""
+    """The loss of each row, from a call on that row alone. Their mean must be `mean`."""
     refusal = ValueError(
         f"loss={function!r} returns one number that cannot be split by row, so the rows cannot be "
         "weighted; return a loss for each row (reduction='none')."
