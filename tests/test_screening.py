@@ -70,18 +70,40 @@ def test_a_fit_computes_variances_once_and_on_a_sample(monkeypatch, loss):
     assert len(calls) == 2 and sum(design.rows for design, _, _ in calls) < 400
 
 
-def test_kept_and_prefetched_columns_are_not_read_again(monkeypatch):
+def test_kept_columns_are_not_read_again(monkeypatch):
     X = torch.tensor(np.random.default_rng(0).normal(3, 1, (20, 30)))
     weights, ranks = X.new_full((20,), 1 / 20), Ranks(None, X.device)
     store = columns.ColumnStore(DenseDesign(X, X.dtype), weights, ranks, centred=True)
-    store.gather(torch.arange(0, 10))
-    store.prefetch(torch.arange(15, 25))
+    store.gather(torch.cat([torch.arange(0, 10), torch.arange(15, 25)]))
+    store.gather(torch.arange(5, 12), keep=False)
     reads = recorded(monkeypatch, DenseDesign, "columns")
     found = store.gather(torch.arange(3, 31))
     assert [args[0].tolist() for _, args, _ in reads] == [[*range(10, 15), *range(25, 30), 29]]
     expected = torch.cat([(X - X.mean(0)).T[3:], X.new_ones(1, 20), X.new_zeros(1, 20)])
     torch.testing.assert_close(found.block, expected)
     torch.testing.assert_close(found.means[:-2], X.mean(0)[3:])
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("sampled", [True, False])
+def test_residual_variances_are_those_of_a_regression(monkeypatch, centred, sampled):
+    if sampled:
+        monkeypatch.setattr(screening, "_CHEAP_PASS", 1)
+    rng = np.random.default_rng(0)
+    X = torch.tensor(rng.normal(1, 1, (2000, 8)) + rng.standard_normal((2000, 1)))
+    weights, ranks = torch.tensor(rng.dirichlet(np.full(2000, 5))), Ranks(None, X.device)
+    design, slots = DenseDesign(X, X.dtype), torch.tensor([[0, 1], [2, 3]])
+    store = columns.ColumnStore(design, weights, ranks, centred)
+    screen = screening.Screen(design, store, weights, ranks, len(X))
+    estimates = recorded(monkeypatch, screening.Screen, "_estimate")
+    # Slot 3 is padding. All eight columns are on the shortlist, so none is left an estimate.
+    found = screen.gains(store.gather(torch.arange(3)).block, slots, X.T[:2], lambda v, _: v)
+    assert [result is not None for _, _, result in estimates] == [True] * sampled
+    for row, live in zip(found, ([0, 1], [2]), strict=True):
+        basis = torch.cat([X[:, live], X.new_ones(2000, int(centred))], 1) * weights.sqrt()[:, None]
+        targets = X[:, 3:] * weights.sqrt()[:, None]
+        errors = targets - basis @ torch.linalg.lstsq(basis, targets).solution
+        torch.testing.assert_close(row[3:], errors.square().sum(0))
 
 
 def test_the_order_of_the_rows_does_not_matter():

@@ -1,4 +1,7 @@
-"""The feature matrix behind the four operations that the search needs. None copies all of it."""
+"""A `Design` is the (n, p) feature matrix X, however it is stored.
+
+Each kind offers `columns`, `outputs`, `correlate` and `moments`. None of these copies all of X.
+"""
 
 from __future__ import annotations
 
@@ -14,17 +17,20 @@ from .sparse import SparseDesign
 
 # Entries converted or squared at a time: small enough to stay in a CPU's cache.
 _CHUNK = 1 << 19
-# A matrix product over fewer rows at a time is bound by its writes.
+# A product takes at least this many sampled rows at a time. With fewer, updating the result takes
+# longer than multiplying.
 _PRODUCT_ROWS = 32
 
 
 class DenseDesign:
     def __init__(self, matrix: Tensor, dtype: torch.dtype) -> None:
+        """Products are in `dtype` if the matrix is neither float32 nor float64."""
         self.matrix = matrix
         self.rows, self.width = matrix.shape
         self.entries = matrix.numel()
         #: The dtype of products with all of the matrix.
         self.dtype = matrix.dtype if matrix.dtype in (torch.float32, torch.float64) else dtype
+        #: The rows that are read, if this is a `sample`.
         self._sampled: Tensor | None = None
 
     def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
@@ -39,12 +45,13 @@ class DenseDesign:
 
     def outputs(self, weight: Tensor) -> Tensor:
         """`weight @ X.T`, from (k, p) to (k, n), in the weight's dtype."""
-        return torch.cat([weight @ part.T for _, part in self._parts(weight.dtype)], 1)
+        parts = self._parts(weight.dtype, self._product_rows(weight.dtype))
+        return torch.cat([weight @ part.T for _, part in parts], 1)
 
     def correlate(self, vectors: Tensor) -> Tensor:
         """`vectors @ X`, from (k, n) to (k, p), in the vectors' dtype."""
         total = vectors.new_zeros(len(vectors), self.width)
-        for rows, part in self._parts(vectors.dtype):
+        for rows, part in self._parts(vectors.dtype, self._product_rows(vectors.dtype)):
             if len(vectors) == 1:
                 total[0].addmv_(part.T, vectors[0, rows])
             else:
@@ -52,29 +59,30 @@ class DenseDesign:
         return total
 
     def pivot(self, row: int) -> Tensor:
-        """A point near the data, about which `moments` loses no digits to an offset."""
+        """A point near the data, here this row. `moments` about it lose no digits to a mean."""
         return self.matrix[row].to(self.dtype)
 
     def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:
-        """The weighted sums of `X - pivot` and of its square, (2, p)."""
+        """`weights @ (X - pivot)` and `weights @ (X - pivot)**2`, stacked to (2, p)."""
         weights, sums = weights.to(self.dtype), pivot.new_zeros(2, self.width)
         buffer = pivot.new_empty(min(self._chunk_rows(self.width), self.rows), self.width)
-        for rows, part in self._parts(self.dtype, split=True):
+        for rows, part in self._parts(self.dtype, self._chunk_rows(self.width)):
             shifted = torch.sub(part, pivot, out=buffer[: len(part)])
             sums[0].addmv_(shifted.T, weights[rows])
             sums[1].addmv_(shifted.square_().T, weights[rows])
         return sums
 
     def sample(self, rows: Tensor) -> DenseDesign:
-        """These rows alone, for `correlate` and `moments`. They are copied a chunk at a time."""
+        """A view of these rows, for `correlate` and `moments` only."""
         other = copy.copy(self)
         other._sampled, other.rows = rows.to(self.matrix.device), len(rows)
         return other
 
     def require_finite(self) -> None:
+        """Raise an error that names the first entry that is NaN or infinite."""
         if not self.matrix.is_floating_point():
             return
-        for rows, part in self._parts(self.dtype, split=True):
+        for rows, part in self._parts(self.dtype, self._chunk_rows(self.width)):
             if not part.sum().isfinite() and len(bad := (~part.isfinite()).nonzero()):
                 row, column = bad[0].tolist()
                 value = float(part[row, column])
@@ -83,25 +91,30 @@ class DenseDesign:
     def _chunk_rows(self, width: int) -> int:
         return chunk_length(self.matrix, width, _CHUNK)
 
-    def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
+    def _product_rows(self, dtype: torch.dtype) -> int:
+        """How many rows a product in `dtype` takes at a time: all, unless they must be copied."""
+        step = self._chunk_rows(self.width)
         if self._sampled is not None:
-            step = max(self._chunk_rows(self.width), 1 if split else _PRODUCT_ROWS)
-            buffer = self.matrix.new_empty(min(step, self.rows), self.width)
-            for first in range(0, self.rows, step):
-                index = self._sampled[first : first + step]
-                part = torch.index_select(self.matrix, 0, index, out=buffer[: len(index)])
-                yield slice(first, first + step), part.to(dtype)
-            return
+            return max(step, _PRODUCT_ROWS)
         # A product would copy a matrix that has neither contiguous rows nor contiguous columns.
-        whole = not split and dtype == self.matrix.dtype and 1 in self.matrix.stride()
-        step = max(self.rows, 1) if whole else self._chunk_rows(self.width)
-        for first in range(0, self.rows, step):
-            rows = slice(first, first + step)
-            yield rows, self.matrix[rows].to(dtype)
+        in_place = dtype == self.matrix.dtype and 1 in self.matrix.stride()
+        return max(self.rows, 1) if in_place else step
+
+    def _parts(self, dtype: torch.dtype, step: int) -> Iterator[tuple[slice, Tensor]]:
+        """Chunks of `step` rows in `dtype`, each with its range. A chunk may overwrite the last."""
+        ranges = (slice(first, first + step) for first in range(0, self.rows, step))
+        if self._sampled is None:
+            yield from ((rows, self.matrix[rows].to(dtype)) for rows in ranges)
+            return
+        buffer = self.matrix.new_empty(min(step, self.rows), self.width)
+        for rows in ranges:
+            index = self._sampled[rows]
+            part = torch.index_select(self.matrix, 0, index, out=buffer[: len(index)])
+            yield rows, part.to(dtype)
 
 
 class HostDesign(DenseDesign):
-    """A matrix that stays where it is. Chunks of rows visit `device`, and only columns remain."""
+    """A matrix on the host for a head on `device`. Its rows are sent there a chunk at a time."""
 
     def __init__(self, matrix: Tensor, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(matrix, dtype)
@@ -115,23 +128,26 @@ class HostDesign(DenseDesign):
     def pivot(self, row: int) -> Tensor:
         return super().pivot(row).to(self._device)
 
-    def _parts(self, dtype: torch.dtype, split: bool = False) -> Iterator[tuple[slice, Tensor]]:
-        # The narrower of the two dtypes is the one that travels.
+    def _product_rows(self, dtype: torch.dtype) -> int:
+        return self._chunk_rows(self.width)
+
+    def _parts(self, dtype: torch.dtype, step: int) -> Iterator[tuple[slice, Tensor]]:
+        # Rows are sent in the narrower of the two dtypes.
         carried = min(self.matrix.dtype, dtype, key=lambda each: each.itemsize)
-        for rows, part in super()._parts(carried, split=True):
+        for rows, part in super()._parts(carried, step):
             yield rows, part.to(self._device).to(dtype)
 
 
 class HeldDesign(DenseDesign):
-    """The columns `index` of a wider matrix that is not held. All its others read as zero."""
+    """A matrix of which only the sorted columns `index` are in memory. The others read as zero."""
 
     def __init__(self, held: DenseDesign, index: Tensor, width: int) -> None:
-        """`index` is sorted."""
         self._held, self.index = held, index
         self.rows, self.width, self.dtype = held.rows, width, held.dtype
         self.entries = self.rows * width
 
     def _spread(self, values: Tensor) -> Tensor:
+        """From values for the held columns to values for all columns."""
         return values.new_zeros(*values.shape[:-1], self.width).index_copy_(-1, self.index, values)
 
     def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
@@ -157,7 +173,7 @@ class HeldDesign(DenseDesign):
         return HeldDesign(self._held.sample(rows), self.index, self.width)
 
     def require_finite(self) -> None:
-        """The pass that gathered the columns has seen to that."""
+        """Nothing to do: the pass that gathered the columns has checked them."""
 
 
 def held_design(kept: Tensor, index: Tensor, width: int, head_dtype: torch.dtype) -> HeldDesign:
@@ -169,7 +185,10 @@ Design = DenseDesign | SparseDesign
 
 
 def blank_row(like: Tensor) -> Tensor:
-    """One row that the loss ignores, so that an empty shard takes the same steps as the others."""
+    """A row of zeros for a rank without data, so that it runs the same code as the others.
+
+    The loss gives this row no weight.
+    """
     blank = torch.zeros(1, like.shape[1], dtype=like.dtype, device=like.device)
     return blank if like.layout == torch.strided else blank.to_sparse()
 
@@ -177,7 +196,7 @@ def blank_row(like: Tensor) -> Tensor:
 def design_of(
     matrix: Tensor, head_dtype: torch.dtype, device: torch.device | None = None
 ) -> Design:
-    """`matrix` for a head on `device`, which is by default the matrix's own."""
+    """The design that suits `matrix` and a head on `device`, by default the matrix's device."""
     device = device or matrix.device
     if matrix.layout != torch.strided:
         return SparseDesign(matrix, device)

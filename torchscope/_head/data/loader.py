@@ -58,6 +58,7 @@ class Batches:
         return 0
 
     def _forward(self, batch: Any, home: torch.device) -> tuple[Any, Any]:
+        """The batch's features and its target. The backbone runs on the device `home`."""
         given, y = self._split(batch)
         if self.inputs is not None:
             given = _pick("inputs", self.inputs, batch)
@@ -95,6 +96,7 @@ class Batches:
         return batch[0], batch[1]
 
     def _matrix(self, features: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The features as (rows, width), where each token is a row, and y to match."""
         if features.ndim and features.shape[1:].numel() == self.width:
             features = features.reshape(len(features), self.width)
         if features.ndim < 2 or features.shape[-1] != self.width:
@@ -148,9 +150,11 @@ def _pick(name: str, selector: Any, container: Any) -> Any:
 
 
 def _call(backbone: Any, given: Any, unwrap: bool) -> Any:
-    """Pass a mapping as keywords if the backbone has parameters of its keys' names.
+    """The backbone's output for `given`.
 
-    With `unwrap`, the mapping is what is left of a dict batch, and a module gets its only entry.
+    A mapping is passed as keywords if the backbone has parameters named like its keys. `unwrap`
+    says that the batch itself was a mapping. If only one entry is left of it, a module whose
+    parameter has another name then gets that entry's value.
     """
     if not isinstance(given, Mapping):
         return backbone(given)
@@ -189,6 +193,7 @@ def _device_of(backbone: Any) -> torch.device | None:
 
 @contextlib.contextmanager
 def _evaluating(backbone: Any) -> Iterator[None]:
+    """Put the backbone in eval mode, and afterwards restore the mode of each of its modules."""
     modes = {}
     if isinstance(backbone, nn.Module):
         modes = {module: module.training for module in backbone.modules()}

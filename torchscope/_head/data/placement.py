@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._support import checks
 from . import sparse
 
-# What is moved to a device that does not tell how much memory it has free.
+# The most bytes that are moved to a device which does not report its free memory.
 _SURELY_FITS = 1 << 28
 
 
@@ -30,7 +30,11 @@ def is_mapped(X: Any) -> bool:
 
 
 def placed(X: Tensor, device: torch.device, stream: bool | None) -> Tensor:
-    """X on the head's `device`, unless it is to stay on the host. Sparse X always stays."""
+    """X on the head's `device`, or else X as it is.
+
+    It stays if it is sparse, or if it is on the host and `stream` is true. With `stream=None` it
+    stays on the host if it is too large for the device.
+    """
     if X.device == device or X.layout != torch.strided:
         return X
     if X.is_cpu and (X.nbytes > _room(device) if stream is None else stream):
@@ -39,7 +43,7 @@ def placed(X: Tensor, device: torch.device, stream: bool | None) -> Tensor:
 
 
 def _room(device: torch.device) -> int:
-    """Half of the free memory, which leaves the other half to the search."""
+    """The bytes that X may take: half of the free memory, since the search needs some too."""
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0] // 2
     return _SURELY_FITS

@@ -13,6 +13,11 @@ from .design import Design
 
 Gradients = dict[Tensor, Tensor]
 
+# Outputs are computed from the live columns alone if those have at most this many entries.
+_MAX_GATHERED = 1 << 26
+# On a CPU, a product with a larger X stays in X's dtype, because converting X would be slow.
+_MAX_CONVERTED = 1 << 24
+
 
 @dataclass
 class HeadProblem:
@@ -23,7 +28,7 @@ class HeadProblem:
     weight: Tensor
     bias: Tensor | None
     l2: float
-    #: The rounding error of the true loss, which this description must match.
+    #: The relative rounding error of the closure's own loss.
     eps: float
     bias_l2: float = 0.0
     constant: float = 0.0
@@ -54,9 +59,9 @@ class HeadProblem:
         # An accelerator may round the factors of a float32 product to ten bits (TF32).
         exact = self.dtype if weight.is_cpu else widest_dtype(weight.device)
         live = weight.any(0).nonzero()[:, 0]
-        if len(live) <= design.width // 8 and len(live) * design.rows <= 1 << 26:
+        if len(live) <= design.width // 8 and len(live) * design.rows <= _MAX_GATHERED:
             result = weight[:, live].to(exact) @ design.columns(live, exact)
-        elif design.entries <= 1 << 24 or not weight.is_cpu:
+        elif design.entries <= _MAX_CONVERTED or not weight.is_cpu:
             result = design.outputs(weight.to(exact))
         else:
             result = design.outputs(weight.to(torch.promote_types(weight.dtype, design.dtype)))
@@ -66,20 +71,24 @@ class HeadProblem:
         return result if self.bias is None else result.add_(self.bias.detach()[:, None])
 
     def derivatives(self, ranks: int = 1, gradient: bool = True) -> tuple[Tensor, Gradients]:
-        """This rank's share of a declared objective, and of its trainable tensors' gradients."""
-        values, slopes, _ = self.loss.derivatives(self.predictor())
+        """This rank's part of the objective, and of the gradient in each trainable tensor.
+
+        The parts of all `ranks` add up to the whole. This serves a `HeadLoss`, so `bias_l2` and
+        `constant` are left out.
+        """
+        values, in_outputs, _ = self.loss.derivatives(self.predictor())
         value, weight, l2 = values.sum(), self.weight.detach(), self.l2 / ranks
         if l2:
             value = value.add(weight.to(self.dtype).square().sum(), alpha=l2 / 2)
         gradients: Gradients = {}
         if gradient and self.weight.requires_grad:
             dtype = torch.promote_types(weight.dtype, self.design.dtype)
-            total = self.design.correlate(slopes.to(dtype))
+            total = self.design.correlate(in_outputs.to(dtype))
             if not (value + total.sum()).isfinite():
                 self.design.require_finite()
             gradients[self.weight] = total.add_(weight, alpha=l2) if l2 else total
         if gradient and self.bias is not None and self.bias.requires_grad:
-            gradients[self.bias] = slopes.sum(1)
+            gradients[self.bias] = in_outputs.sum(1)
         return value, gradients
 
     def evaluate(self, ranks: int = 1, gradient: bool = True) -> Tensor:

@@ -13,13 +13,16 @@ _BLOCK_BYTES = 1 << 25
 
 class RowBuffer:
     def __init__(self, batches: int = 0, rows: int = 0) -> None:
-        """The expected number of `rows`, or else of `batches` like the first; 0 if unknown."""
+        """Room is reserved for `rows` rows, or else for `batches` batches the size of the first.
+
+        Both are estimates, and 0 means unknown.
+        """
         self._batches, self._rows = batches, rows
         self._blocks: list[Tensor] = []
         self._used = 0
 
     def append(self, rows: Tensor) -> None:
-        """Copies, because a loader or a compiled backbone may refill its buffers."""
+        """Copy the rows in. A loader or a compiled backbone may overwrite them afterwards."""
         blocks = self._blocks
         if not blocks:
             self._device, expected = rows.device, self._rows or self._batches * len(rows)
@@ -28,7 +31,7 @@ class RowBuffer:
         if not blocks or self._used + len(rows) > len(blocks[-1]) or rows.dtype != blocks[-1].dtype:
             if blocks:
                 blocks[-1] = blocks[-1][: self._used]
-            # Unexpected rows wait on the host, in blocks that double until they are that large.
+            # Further rows are kept on the host, in blocks that double up to `_BLOCK_BYTES`.
             count = min(sum(map(len, blocks)), _BLOCK_BYTES // max(rows[:1].nbytes, 1) + 1)
             blocks.append(rows.new_empty(max(count, len(rows)), *rows.shape[1:], device="cpu"))
             self._used = 0
@@ -36,6 +39,7 @@ class RowBuffer:
         self._used += len(rows)
 
     def join(self) -> Tensor:
+        """All rows as one tensor, on the device that they came on. Empties the buffer."""
         blocks, self._blocks = self._blocks, []
         blocks[-1] = blocks[-1][: self._used]
         if len(blocks) == 1:

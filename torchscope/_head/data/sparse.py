@@ -1,4 +1,4 @@
-"""A sparse feature matrix, compressed once by column. Every product is a sum over segments."""
+"""A sparse feature matrix, stored by column, with the operations of `design.DenseDesign`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,11 @@ from ..._support.devices import widest_dtype
 
 
 class _Compressed(NamedTuple):
-    """Segment j holds the non-zeros `starts[j]` to `starts[j + 1]`, in `places` and `values`."""
+    """A matrix as segments, which are its columns (CSC) or its rows (CSR).
+
+    Segment j has the non-zeros `values[starts[j] : starts[j + 1]]`. The same range of `places`
+    gives their positions within the segment.
+    """
 
     starts: Tensor
     places: Tensor
@@ -24,7 +28,7 @@ class _Compressed(NamedTuple):
     def times(self, vectors: Tensor) -> Tensor:
         """Each segment's product with each of (k, length) `vectors`: (k, segments).
 
-        A weighted bag of embeddings is that sum. It needs no sort, no atomic addition and no
+        `embedding_bag` computes exactly these sums, and needs no sort, no atomic addition and no
         temporary the size of the non-zeros.
         """
         table = vectors.new_empty(vectors.shape[::-1], dtype=self.values.dtype).copy_(vectors.T)
@@ -34,6 +38,7 @@ class _Compressed(NamedTuple):
         return sums.T.to(vectors.dtype)
 
     def segment_of(self, stored: Tensor) -> Tensor:
+        """The segment of each of the non-zeros with the indices `stored`."""
         return torch.searchsorted(self.starts, stored.to(self.starts.dtype), right=True) - 1
 
 
@@ -85,7 +90,7 @@ class SparseDesign:
 
     @functools.cached_property
     def _rows(self) -> _Compressed:
-        """The copy by row, which only weights that are not sparse call for."""
+        """A second copy, stored by row. Only `outputs` needs it, for weights that are dense."""
         starts, places, values = self._columns
         rows, order = places.sort(stable=True)
         every = torch.arange(self.rows + 1, dtype=rows.dtype, device=rows.device)
@@ -110,6 +115,7 @@ class SparseDesign:
         return self._columns.times(vectors)
 
     def pivot(self, row: int) -> Tensor:
+        """Zero, since any other shift would make the matrix dense."""
         return self._columns.values.new_zeros(self.width)
 
     def moments(self, weights: Tensor, pivot: Tensor) -> Tensor:

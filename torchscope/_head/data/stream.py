@@ -1,10 +1,10 @@
-"""Passes over a loader whose features are never held."""
+"""One pass over a loader: keep some columns, sum derivatives, and check the data."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -21,10 +21,10 @@ from .loader import Batches
 from .problem import HeadProblem
 from .row_buffer import RowBuffer
 
-# The relative noise in features that still count as the same. TF32, whose result may depend on a
-# row's place in its batch, has half of this.
+# Features count as the same if they differ by this relative amount. It is twice the rounding of
+# TF32, whose result may depend on a row's place in its batch.
 _SAME_FEATURES = 2e-3
-# One column may differ by this many times the noise; a normal deviate never does.
+# A single column may differ by this many times as much, which random rounding never reaches.
 _OUTLIER = 10
 
 
@@ -43,15 +43,20 @@ def require_streamable(batches: Batches, loss: str | LossFunction) -> None:
 
 
 class Fingerprint(NamedTuple):
-    """Sums that no order of the rows changes, but other features, targets or pairs of them do."""
+    """A checksum of a pass, which does not depend on the order of the rows.
+
+    It changes with the features, with the targets, and with which target belongs to which row.
+    """
 
     #: The rows of all ranks, and of this one.
     rows: int
     own_rows: int
-    #: The sums of the columns, plain and times a mark of each row's target: (2, p + 1).
+    #: (2, p + 1): the sums of the columns and of a column of ones, first plain and then with each
+    #: row weighted by a linear hash of its target.
     sums: Tensor
-    #: The norms of their terms, which scale their noise. Only a first pass sums them.
+    #: The norms of the terms of each sum. Only a first pass computes them.
     norms: Tensor
+    #: The difference, relative to `norms`, that rounding can explain.
     noise: float
 
     def matches(self, first: Fingerprint) -> bool:
@@ -73,7 +78,7 @@ class Fingerprint(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Values of the head's parameters, stacked so that they look like one head's outputs."""
+    """The weights (m k, p) and biases (m k,) of m fits of a head with k outputs, stacked."""
 
     weight: Tensor
     bias: Tensor | None
@@ -81,7 +86,7 @@ class Points(NamedTuple):
 
 @dataclass
 class Pass:
-    """What is left of a pass. Its tensors have the rows in that pass's order."""
+    """The result of a pass. Its tensors have the rows in that pass's order."""
 
     rows: Rows
     #: The columns that were asked for.
@@ -101,28 +106,28 @@ class Stream(NamedTuple):
     ) -> Pass:
         """Run the loader once, keep `columns`, and show every batch to `derivatives`.
 
-        The data must be `like` that of an earlier pass.
+        Raises an error if the data does not match `like`, the fingerprint of an earlier pass.
         """
         device, ranks = self.head_weight.device, self.ranks
         kept, targets = RowBuffer(self.batches.count(), like.own_rows if like else 0), []
-        marks = _Marks(self.batches.width, device, with_norms=like is None)
+        checksum = _FingerprintSums(self.batches.width, device, with_norms=like is None)
         index = torch.arange(0, device=device) if columns is None else columns
 
         def visit(features: Tensor, y: Tensor) -> None:
-            first, weights = marks.rows, self._weights(marks.rows, len(y))
+            first, weights = checksum.rows, self._weights(checksum.rows, len(y))
             rows = Rows(self.loss, y, weights)
             try:
                 counts = rows.counts()
                 if derivatives is not None:
                     derivatives.add(features, rows, counts)
-                marks.add(features, y, counts)
+                checksum.add(features, y, counts)
             except ValueError as error:
                 raise ValueError(f"in the loader's batch from row {first}: {error}") from None
             kept.append(features.index_select(1, index))
             targets.append(y.clone())
 
         self.batches.run(device, visit)
-        fingerprint = marks.total(ranks)
+        fingerprint = checksum.total(ranks)
         if not fingerprint.rows:
             raise ValueError(
                 f"loader={self.batches.loader!r:.60} gave no rows. With stream=True it must give "
@@ -130,8 +135,10 @@ class Stream(NamedTuple):
             )
         if like is not None:
             fingerprint.require_same(like)
-        weights = self._weights(0, marks.rows, exact=True)
-        if marks.rows:
+        weights = self._weights(0, checksum.rows)
+        if self.sample_weight is not None and self.sample_weight.numel() > checksum.rows:
+            self._refuse_weights(checksum.rows)
+        if checksum.rows:
             X, y = kept.join(), torch.cat(targets)
         else:
             X, y = index.new_zeros(0, len(index)), index.new_zeros(0)
@@ -147,19 +154,23 @@ class Stream(NamedTuple):
         value = derivatives.finish(self.run(None, derivatives, None).rows, False, _SAME_FEATURES)
         return value, *derivatives.sums.gradient
 
-    def _weights(self, first: int, count: int, exact: bool = False) -> Tensor | None:
+    def _weights(self, first: int, count: int) -> Tensor | None:
+        """The sample weights of `count` rows, starting at row `first`."""
         if self.sample_weight is None:
             return None
-        weights = self.sample_weight.reshape(-1).to(self.head_weight.device)
-        if len(weights) < first + count or (exact and len(weights) > count):
-            raise ValueError(
-                f"sample_weight has shape {tuple(self.sample_weight.shape)} but the loader gives "
-                f"{count if exact else 'more'} rows; pass a weight for each row."
-            )
-        return weights[first : first + count]
+        if self.sample_weight.numel() < first + count:
+            self._refuse_weights("more")
+        return self.sample_weight.reshape(-1)[first : first + count].to(self.head_weight.device)
+
+    def _refuse_weights(self, rows: int | str) -> NoReturn:
+        assert self.sample_weight is not None
+        raise ValueError(
+            f"sample_weight has shape {tuple(self.sample_weight.shape)} but the loader gives "
+            f"{rows} rows; pass a weight for each row."
+        )
 
 
-class _Marks:
+class _FingerprintSums:
     """The sums of a `Fingerprint`, batch by batch."""
 
     def __init__(self, width: int, device: torch.device, with_norms: bool) -> None:
@@ -169,23 +180,23 @@ class _Marks:
     def add(self, features: Tensor, y: Tensor, counts: Tensor) -> None:
         design = design_of(features, torch.float32)
         y = y.reshape(len(y), -1).to(counts.dtype)
-        marks = torch.stack([counts, counts * (y @ (2 + irregular(y[0])))])
-        sums = design.correlate(marks.to(design.dtype))
+        factors = torch.stack([counts, counts * (y @ (2 + irregular(y[0])))])
+        sums = design.correlate(factors.to(design.dtype))
         if not sums.sum().isfinite():
             design.require_finite()
         self._sums[:2, :-1] += sums
-        self._sums[:2, -1] += marks.sum(1)
+        self._sums[:2, -1] += factors.sum(1)
         if self._with_norms:
             squares = design.moments(counts > 0, torch.zeros_like(sums[0]))[1]
-            self._sums[2:, :-1].addr_(marks.square().mean(1), squares.to(counts.dtype))
-            self._sums[2:, -1] += marks.square().sum(1)
+            self._sums[2:, :-1].addr_(factors.square().mean(1), squares.to(counts.dtype))
+            self._sums[2:, -1] += factors.square().sum(1)
         self.rows += len(y)
         if features.is_floating_point():
             self._eps = torch.finfo(features.dtype).eps
 
     def total(self, ranks: Ranks) -> Fingerprint:
         sums = ranks.sum(self._sums)
-        # In millionths, so that all ranks judge alike.
+        # All ranks take the coarsest precision. `gather` carries integers, hence the millionths.
         eps = max(ranks.gather(round(1e6 * self._eps))) / 1e6
         noise = max(_SAME_FEATURES, 2 * eps)
         return Fingerprint(
@@ -197,11 +208,14 @@ class DerivativeSums:
     """The loss of a stream and its derivatives at some points, summed batch by batch."""
 
     def __init__(self, stream: Stream, points: Points, moments: bool) -> None:
+        """With `moments`, `sums` can also rank the columns. Without, it has only the gradient."""
         self._stream, self._points, self._moments = stream, points, moments
         self._outputs = len(stream.head_weight)
         self.sums = ColumnSums(points.weight, moments)
         self._dtype = widest_dtype(points.weight.device)
-        self._predictors, self._slopes = (RowBuffer(stream.batches.count()) for _ in range(2))
+        #: For every row, the outputs at the first point, and the gradient of a user's loss in them.
+        self._predictors = RowBuffer(stream.batches.count())
+        self._gradients = RowBuffer(stream.batches.count())
 
     def add(self, features: Tensor, rows: Rows, counts: Tensor) -> None:
         head_weight, (weight, bias) = self._stream.head_weight, self._points
@@ -209,22 +223,25 @@ class DerivativeSums:
         design = design_of(features, head_weight.dtype)
         predictor = HeadProblem(design, loss, weight, bias, 0.0, loss.eps).predictor()
         pairs = [self._at(loss, part) for part in predictor.split(self._outputs)]
-        slopes, curvature = (torch.cat(parts) for parts in zip(*pairs, strict=True))
-        self.sums.add(features, slopes, curvature)
+        gradient, curvature = (torch.cat(parts) for parts in zip(*pairs, strict=True))
+        self.sums.add(features, gradient, curvature)
         self._predictors.append(predictor[: self._outputs].T)
         if callable(rows.loss):
-            self._slopes.append(slopes[: self._outputs].T)
+            self._gradients.append(gradient[: self._outputs].T)
 
     def _at(self, loss: Loss, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient and the curvature in the outputs of one point."""
         if self._moments:
             return loss.curvature(predictor)
-        slopes = loss.derivatives(predictor)[1]
-        return slopes, slopes.abs()
+        gradient = loss.derivatives(predictor)[1]
+        # The curvature would only choose the pivot row, and any row that counts will do.
+        return gradient, gradient.abs()
 
     def finish(self, rows: Rows, centred: bool, tolerance: float) -> Tensor:
         """The mean loss at the first point, without a ridge. Completes `sums`.
 
-        A loss of the user's is refused if its slopes by batches are off by more than `tolerance`.
+        A user's loss is refused if its gradient on all rows at once differs from the one summed by
+        batches by more than the relative `tolerance`. `centred` is as in `ColumnSums.finish`.
         """
         ranks, weight = self._stream.ranks, self._stream.head_weight
         loss, _ = rows.checked(weight, self._dtype, ranks, whole=self._moments)
@@ -232,10 +249,10 @@ class DerivativeSums:
         self.sums.finish(ranks, 1 / total, centred)
         if not len(rows.y):
             return ranks.sum(loss.weights.new_zeros(()))
-        values, slopes, _ = loss.derivatives(self._predictors.join().T.contiguous())
+        values, gradient, _ = loss.derivatives(self._predictors.join().T.contiguous())
         if callable(rows.loss) and values.sum().isfinite():
-            gap = (self._slopes.join().T / total - slopes).norm()
-            if not gap <= max(tolerance, 4 * loss.eps) * slopes.norm():
+            gap = (self._gradients.join().T / total - gradient).norm()
+            if not gap <= max(tolerance, 4 * loss.eps) * gradient.norm():
                 raise ValueError(
                     f"loss={rows.loss!r} is not the mean of its rows' losses, so it cannot be "
                     "summed over batches; return a loss for each row (reduction='none'), or leave "

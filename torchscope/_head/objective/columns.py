@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -34,9 +33,8 @@ class ColumnStore:
     def __init__(self, design: Design, weights: Tensor, ranks: Ranks, centred: bool) -> None:
         """`weights` (n,) sum to 1 over the ranks. Gathered columns get their dtype."""
         self._design, self._weights, self._ranks, self.centred = design, weights, ranks, centred
-        #: The latest working set, and candidates for the next one.
+        #: The columns of the latest working set.
         self._last: Columns | None = None
-        self._prefetched: Columns | None = None
         #: A row of positive weight. It is None on all ranks but the first that has such a row.
         self._pivot_row = weights.argmax()[None] if len(weights) else None
         if ranks.size > 1:
@@ -49,18 +47,30 @@ class ColumnStore:
         With `keep` they replace the kept working set, unless they are all part of it.
         """
         numbers = torch.nn.functional.pad(numbers, (0, 1), value=self._design.width + 1)
-        columns, missing = _reusing(self._last, numbers, self._fetch)
-        if keep and missing:
-            self._last, self._prefetched = columns, None
+        if self._last is None:
+            columns = self._read(numbers)
+        else:
+            places = torch.searchsorted(self._last.numbers, numbers)
+            missing = (self._last.numbers[places] != numbers).nonzero()[:, 0]
+            if not len(missing):
+                return self._last if len(places) == len(self._last.numbers) else self._copy(places)
+            if len(missing) > len(numbers) * 3 // 4:
+                # Merging would cost more than it saves. The old block is freed before the read.
+                if keep:
+                    self._last = None
+                columns = self._read(numbers)
+            else:
+                columns, new = self._copy(places), self._read(numbers[missing])
+                for whole, part in zip(columns, new, strict=True):
+                    whole.index_copy_(0, missing, part)
+        if keep:
+            self._last = columns
         return columns
 
-    def prefetch(self, numbers: Tensor) -> Columns:
-        """As `gather`, for columns that the next working set is likely to include."""
-        self._prefetched = self.gather(numbers, keep=False)
-        return self._prefetched
-
-    def _fetch(self, numbers: Tensor) -> Columns:
-        return _reusing(self._prefetched, numbers, self._read)[0]
+    def _copy(self, places: Tensor) -> Columns:
+        """The kept columns at these places."""
+        assert self._last is not None
+        return Columns(*(part.index_select(0, places) for part in self._last))
 
     def pivot_of(self, design: Design) -> Tensor:
         """One row of `design` that has a positive weight, the same on all ranks."""
@@ -89,27 +99,6 @@ class ColumnStore:
         ends = numbers[-2:, None]
         block[-2:] = block[-2:].where(ends < width, ends == width)
         return Columns(numbers, block, means)
-
-
-def _reusing(
-    known: Columns | None, numbers: Tensor, read: Callable[[Tensor], Columns]
-) -> tuple[Columns, int]:
-    """The columns `numbers`, copied from `known` or else `read`, and how many `known` lacks."""
-    if known is None:
-        return read(numbers), len(numbers)
-    places = torch.searchsorted(known.numbers, numbers)
-    missing = (known.numbers[places] != numbers).nonzero()[:, 0]
-    if len(missing) > len(numbers) * 3 // 4:
-        # Merging the two parts would cost more than it saves.
-        return read(numbers), len(missing)
-    if len(numbers) == len(known.numbers) and not len(missing):
-        return known, 0
-    columns = Columns(numbers, known.block.index_select(0, places), known.means[places])
-    if len(missing):
-        _, block, means = read(numbers[missing])
-        columns.block.index_copy_(0, missing, block)
-        columns.means.index_copy_(0, missing, means)
-    return columns, len(missing)
 
 
 def take(block: Tensor, slots: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from ..._support.devices import chunk_length
 from ..._support.ranks import Ranks
 from ..data.design import DenseDesign, Design
 from ..data.gains import residual_variances, whitening
-from .columns import ColumnStore, products, take, weighted_grams
+from .columns import ColumnStore, gram_rows, products, take, weighted_grams
 
 # A sample has at least this many rows, and at least this many for each live column.
 _LEAST_ROWS, _ROWS_EACH = 256, 4
@@ -38,7 +38,7 @@ _DISAGREEMENT = 4
 _DOUBTFUL = 1 / 16
 # This many of the best columns are checked. The sample is dropped if it overrated a larger share
 # of them than this, since such columns may then have pushed the useful ones off the list.
-_SHORTLIST, _OVERRATED = 32, 0.25
+_SHORTLIST, _OVERRATED = 8, 0.25
 # Values are rounded to one part in this many before they are hashed, far above their own rounding.
 _RESOLUTION = 1 << 16
 # The constants of Park and Miller's generator.
@@ -87,8 +87,7 @@ class Screen:
             if estimated is not None:
                 return estimated
             self._sample = None
-        correlate = self._design.correlate
-        residuals = self._residuals(self._variances, correlate, block, slots, self._weights)
+        residuals = self._residuals(self._design, self._variances, block, slots, self._weights)
         return gains(residuals, slice(None))
 
     @functools.cached_property
@@ -159,39 +158,40 @@ class Screen:
         self, sample: _Sample, block: Tensor, slots: Tensor, gains: Gains
     ) -> Tensor | None:
         """The gains by the sample, with the best ones exact. None if it overrated too many."""
-        live, correlate = block.index_select(1, sample.rows), sample.design.correlate
-        residuals = self._residuals(sample.variances, correlate, live, slots, sample.weights)
+        live = block.index_select(1, sample.rows)
+        residuals = self._residuals(sample.design, sample.variances, live, slots, sample.weights)
         if len(sample.doubtful):
-            columns = self._store.gather(sample.doubtful, keep=False).block[:-1]
-            residuals[:, sample.doubtful] = self._exact_residuals(columns, block, slots)
+            residuals[:, sample.doubtful] = self._exact_residuals(sample.doubtful, block, slots)
         estimated = gains(residuals, slice(None))
         best = estimated.amax(0).topk(min(_SHORTLIST, self._design.width)).indices.sort().values
-        exact = self._exact_residuals(self._store.prefetch(best).block[:-1], block, slots)
+        exact = self._exact_residuals(best, block, slots)
         overrated = exact > _DISAGREEMENT * residuals[:, best]
         if overrated.any(0).sum() > _OVERRATED * len(best):
             return None
         return estimated.index_copy_(1, best, gains(exact, best))
 
-    def _exact_residuals(self, columns: Tensor, block: Tensor, slots: Tensor) -> Tensor:
-        """The (k or 1, c) residual variances of gathered `columns` (c, n), on all rows."""
-        variances = self._ranks.sum(products(columns, self._weights[None], None, squared=True)[0])
-        residuals = self._residuals(
-            variances, lambda basis: basis @ columns.T, block, slots, self._weights
+    def _exact_residuals(self, numbers: Tensor, block: Tensor, slots: Tensor) -> Tensor:
+        """The (k or 1, c) residual variances of the c columns `numbers`, on all rows."""
+        columns = self._store.gather(numbers, keep=False).block[:-1]
+        variances, cross = self._ranks.sum_each(
+            products(columns, self._weights[None], None, squared=True)[0],
+            weighted_grams(columns, self._weights, block).T,
         )
-        return residuals.to(self._design.dtype)
+        explained, depth = variances.new_zeros(len(slots), len(numbers)), slots.shape[1]
+        step = chunk_length(block, depth * max(depth, len(numbers)), _PRODUCTS)
+        for first in range(0, len(slots) if depth else 0, step):
+            own = slots[first : first + step]
+            gram = self._ranks.sum(gram_rows(block, self._weights.expand(len(own), -1), own, own))
+            coordinates = whitening(gram, block.dtype) @ take(cross, own)
+            explained[first : first + step] = coordinates.square_().sum(1)
+        return residual_variances(variances, explained, self._design.dtype).to(self._design.dtype)
 
     def _residuals(
-        self,
-        variances: Tensor,
-        correlate: Callable[[Tensor], Tensor],
-        block: Tensor,
-        slots: Tensor,
-        weights: Tensor,
+        self, design: Design, variances: Tensor, block: Tensor, slots: Tensor, weights: Tensor
     ) -> Tensor:
-        """The (k or 1, c) residual variances of c columns, given the live columns `block[slots]`.
+        """The (k or 1, p) residual variances of all columns, given the live ones `block[slots]`.
 
-        `correlate` multiplies vectors by the c columns. It, `block`, the row `weights` and the
-        columns' `variances` all refer to the same rows.
+        `design`, its columns' `variances`, `block` and the row `weights` refer to the same rows.
         """
         (outputs, depth), width = slots.shape, len(variances)
         if not depth:
@@ -201,14 +201,15 @@ class Screen:
         for own, total in zip(slots.split(step), explained.split(step), strict=True):
             basis = self._basis(take(block, own), weights).to(explained.dtype)
             for part in basis.split(chunk_length(explained, len(own) * width, _PRODUCTS), 1):
-                squares = self._ranks.sum(correlate(part.flatten(0, 1))).square_()
+                squares = self._ranks.sum(design.correlate(part.flatten(0, 1))).square_()
                 total += squares.view(len(own), -1, width).sum(1)
         return residual_variances(variances, explained, self._design.dtype)
 
     def _basis(self, live: Tensor, weights: Tensor) -> Tensor:
         """An orthonormal basis of `live` (k, d, n), times the row weights. Overwrites `live`.
 
-        A column's products with the result are its coordinates in that basis.
+        A column's products with the result are its coordinates in that basis. The basis is formed
+        first because products with all of X may be in single precision.
         """
         if self._store.centred:
             live = live.sub_(self._ranks.sum(live @ weights)[..., None])
