@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from unittest import mock
 
 import numpy as np
@@ -25,13 +26,11 @@ OURS = {
     "thorough": ("head", "thorough", {}),
     "paper": ("head", "paper", {}),
 }
-NO_KICKS, NO_ELIMINATION = {"DEAREST_KICK": 0}, {"ELIMINATION_WORK": 0, "DENSE_SHARE": 1}
 ABLATIONS = {
     "default": ("head", "swap", {}),
-    "without kicks": ("head", "swap", NO_KICKS),
-    "kicks from the best fit alone": ("head", "swap", {"PARENTS": 1}),
-    "without elimination": ("head", "swap", NO_ELIMINATION),
-    "without either": ("head", "swap", NO_KICKS | NO_ELIMINATION),
+    "without kicks": ("head", "swap", {"KICK_FIXED": math.inf}),
+    "without elimination": ("head", "swap", {"PRODUCT": math.inf, "DENSE_SHARE": 1}),
+    "without either": ("head", "swap", {"EASY_FACTOR": 0, "HARD_FACTOR": 0, "DENSE_SHARE": 1}),
 }
 
 

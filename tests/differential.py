@@ -49,15 +49,14 @@ THRESHOLDS = {
     },
     "splices": {"_search.tuning": {"SPLICE_FROM": 1, "WALK_AT_ONCE": 1, "ONE_BY_ONE_BATCHED": 1}},
     "no pairs": {"_search.tuning": {"MAX_PAIRS": 1}},
-    "well posed": {"_search.tuning": {"LEAST_ROWS": 1}},
+    "easy": {"_search.tuning": {"LEAST_ROWS": 1}},
     "L-BFGS": {"_head.objective.refits": {"newton_suits": lambda *_: False}},
 }
 
 
 def lower(monkeypatch, names):
     # Escapes are most of the time of a small problem.
-    efforts = {"QUICK_EFFORT": 20.0, "CHAIN_EFFORT": 20.0, "CHAIN_KICKS": 1, "MAX_STALLED": 3}
-    efforts["INEXACT_COPIES"] = 6
+    efforts = {"HARD_FACTOR": 4.0, "THOROUGH_ROUND": 0.01, "MAX_FRUITLESS": 3, "INEXACT_COPIES": 6}
     for table in [{"_search.tuning": efforts}, *(THRESHOLDS[name] for name in names)]:
         for path, values in table.items():
             for name, value in values.items():

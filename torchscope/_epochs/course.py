@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 
 from .._budget.budget import Budget
-from .._search.loop import Settings
 from .._search.protocol import Fit, spread_over
+from .._search.settings import Settings
 from .objective import Point, WindowObjective
 from .window import Window
 

@@ -13,7 +13,7 @@ from .._closure.calls import Caller, Closure, Skipped
 from .._closure.tracing.interception import NARROW_SHARE
 from .._head.losses.custom import Differentiated
 from .._head.losses.named import Multinomial
-from .._search.loop import Settings
+from .._search.settings import Settings
 from .batches import Batch, Reader
 from .course import Course, Traits, decide
 from .moments import Moments

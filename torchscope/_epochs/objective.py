@@ -17,9 +17,10 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._search.descent import Descent, Limits
-from .._search.loop import Search, Settings, finished
+from .._search.loop import Search
 from .._search.protocol import Cost, Fit, spread_over
 from .._search.quadratic import Hessians, Quadratic
+from .._search.settings import Settings
 from .._solvers.bounded import bounded_step
 from .._solvers.common import Tolerance, cholesky_apply, jitter_for, robust_cholesky
 from .._solvers.newton import Minima
@@ -28,8 +29,8 @@ from .window import Window
 
 # A batch's Gram matrix is off by a few units in the last place; its diagonal gains as many.
 _GRAM_ULPS = 4
-# The search on a model ends at gains of this share of the loss, or after this many iterations.
-_RESOLUTION, _MAX_ADVANCES = 1e-7, 40
+# The search on a model ends at gains of this share of the loss.
+_RESOLUTION = 1e-7
 # The milliseconds of a batch of refits, and of each multiplication, as for a squared loss.
 _REFIT_MS, _PRODUCT_MS = 1.5, 6e-8
 
@@ -45,7 +46,7 @@ class Point:
 class WindowObjective:
     """Both the `Objective` and its one `Subproblem`. Positions are a window's slots."""
 
-    irregular, guide = False, None
+    irregular = False
 
     def __init__(self, window: Window, budget: Budget, origin: int) -> None:
         """`origin` numbers a rival."""
@@ -88,21 +89,12 @@ class WindowObjective:
         """The local minimum within the budget that exchanges lead to from `point`."""
         descent = Descent(self, self._budget, Limits(settings.max_swap))
         batch = descent.enter(self._start(point, stiffness))
-        fit = descent.leave(descent.descend(descent.resize(batch)[0])[0])
+        fit = descent.leave(descent.exchange(descent.fill(batch).fits).fits)
         return Point(self._budget.units(fit.coords), fit.coords, fit.values)
 
     def searched(self, point: Point, stiffness: float, settings: Settings) -> Point:
         """As `descended`, by the whole search with its ways out of a local minimum."""
-        search, fit = Search(self, self._budget), self._start(point, stiffness)
-        rounds, stalled, effort = 0, 0, 0.0
-        for _ in range(_MAX_ADVANCES):
-            advance = search.advance(fit, False, rounds, settings, bool)
-            moved, fit = not torch.equal(advance.fit.coords, fit.coords), advance.fit
-            if advance.effort is not None or not moved:
-                rounds, effort = rounds + 1, effort + (advance.effort or 0.0)
-                stalled = 0 if moved else stalled + 1
-                if finished(settings, stalled, effort):
-                    break
+        fit = Search(self, self._budget).run(self._start(point, stiffness), settings)
         return Point(self._budget.units(fit.coords), fit.coords, fit.values)
 
     def gain(self, point: Point, stiffness: float) -> float:
@@ -181,7 +173,7 @@ class WindowObjective:
         gradient, flat = self._derivatives(_all(values), values)[1], self._budget.layout.zeros()
         return flat.index_put_((self.coords[self.coords >= 0],), gradient[self.coords >= 0])
 
-    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
+    def scores(self, fit: Fit) -> Tensor:
         return self._budget.usable(self.gradient(fit)).square()
 
     def capacity(self, live: int) -> int:

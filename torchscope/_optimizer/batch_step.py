@@ -16,7 +16,7 @@ from .._epochs import storage
 from .._epochs.course import Course
 from .._epochs.loop import Loop, State
 from .._epochs.objective import Point
-from .._search.loop import Settings
+from .._search.settings import Settings
 from .._support.ranks import Ranks
 from .progress import Progress, Stage
 from .start import cold_start, warm_start

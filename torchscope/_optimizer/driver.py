@@ -18,7 +18,7 @@ from .._budget import options
 from .._budget.budget import Budget
 from .._budget.layout import Layout
 from .._closure.calls import Caller, Closure, Skipped
-from .._search.loop import Settings
+from .._search.settings import Settings
 from .._support.modes import outside_inference_mode
 from .._support.ranks import GroupHandle, Ranks
 from . import agreement, checkpoint

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 
 from .._budget.budget import Budget
-from .._search.loop import Advance, Settings, finished
 from .._search.protocol import Fit, Objective
+from .._search.settings import Advance, Ending, Settings
 from .._solvers.common import Stop
 from .progress import Progress, Stage
 from .sources.readings import Iterate
@@ -57,16 +57,19 @@ def is_unfinished(fit: Fit) -> bool:
 def advanced(
     progress: Progress, outcome: Outcome, advance: Advance, settings: Settings, cut_short: bool
 ) -> Progress:
-    stuck = outcome is Outcome.STUCK
-    if advance.final and not is_unfinished(advance.fit):
+    """The progress after a step, which the time limit may have `cut_short`."""
+    if advance.ending is Ending.FINAL and not is_unfinished(advance.fit):
         return replace(progress, stage=Stage.CONVERGED)
-    if cut_short or (not stuck and advance.effort is None):
+    if cut_short:
         return replace(progress, stage=Stage.SEARCHING)
-    effort, fruitless = progress.effort + (advance.effort or 0.0), (progress.stalled + 1) * stuck
-    over = stuck and finished(settings, fruitless, effort)
-    stage = Stage.CONVERGED if over else Stage.SEARCHING
+    rounds = progress.escapes.after(advance, improved=outcome is not Outcome.STUCK)
+    over = outcome is Outcome.STUCK and rounds.end_the_search(settings)
     return replace(
-        progress, stage=stage, rounds=progress.rounds + 1, effort=effort, stalled=fruitless
+        progress,
+        stage=Stage.CONVERGED if over else Stage.SEARCHING,
+        rounds=rounds.total,
+        effort=rounds.effort,
+        stalled=rounds.fruitless,
     )
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass, replace
 
+from .._search.settings import Rounds
+
 
 class Stage(enum.IntEnum):
     COLD = 0
@@ -25,10 +27,14 @@ class Progress:
     loss: float = 0.0
     #: A checksum of the options under which the rest holds.
     options: int = 0
-    #: Rounds of kicks made, their estimated cost, and how many in a row have found nothing.
+    #: The fields of `Rounds`, under the names that checkpoints have.
     rounds: int = 0
     effort: float = 0.0
     stalled: int = 0
+
+    @property
+    def escapes(self) -> Rounds:
+        return Rounds(self.rounds, self.effort, self.stalled)
 
     @property
     def finished(self) -> bool:

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._closure.calls import Closure
-from .._search.loop import Search, Settings
+from .._search.loop import Search
 from .._search.protocol import Fit
+from .._search.settings import Ending, Settings
 from .._support.modes import outside_inference_mode
 from .._support.ranks import Ranks
 from .outcome import Outcome, Proposal, advanced, is_unfinished, outcome_of_refit, verdict
 from .progress import Progress, Stage
-from .rounding import RoundingGuard
+from .rounding import RoundingCheck
 from .sources.base import Source
 from .sources.declared import DeclaredSource
 from .sources.readings import Change, Iterate, Reading, change_between, change_in_loss
@@ -36,7 +37,7 @@ class Stepper:
     def __init__(self, budget: Budget, ranks: Ranks, closure: Closure) -> None:
         self.budget, self.ranks, self.layout = budget, ranks, budget.layout
         self.source = self._kind_for(closure)(budget, ranks)
-        self._guard = RoundingGuard(self.source)
+        self._rounding = RoundingCheck(self.source)
         #: What the last step found had become of the data.
         self.change = Change.UNKNOWN
         #: The last step's closure, the state that it ended on, and the flat weights that it left.
@@ -159,9 +160,7 @@ class Stepper:
         source = self.source
         while (proposal := self._propose(progress, state, settings, expired)) is None:
             source.distrust()
-        rival = self._guard.rival(state, proposal, progress.rounds, settings, expired)
-        if rival is not None:
-            proposal, self._fit = rival, None
+        self._rounding.check(proposal)
         filling = progress.stage == Stage.COLD or self.budget.is_infeasible(state.units)
         outcome, state = self._judge(state, proposal)
         outcome = Outcome.MOVED if filling else outcome
@@ -187,10 +186,12 @@ class Stepper:
         # A gradient in half precision is too coarse to rank by.
         if start.gradient is None and source.caller.eps < 1e-6:
             start.gradient = reading.gradient
-        cold = progress.stage == Stage.COLD
         # Small problems spend their time on dispatch, which this mode shortens.
         with torch.inference_mode() if objective.self_contained else contextlib.nullcontext():
-            advance = self._search.advance(start, cold, progress.rounds, settings, expired)
+            if progress.stage == Stage.COLD:
+                advance = self._search.begin(start, settings, expired)
+            else:
+                advance = self._search.advance(start, progress.escapes, settings, expired)
         self._fit = fit = advance.fit
         units = state.units
         if fit.coords is not start.coords and not torch.equal(fit.coords, start.coords):
@@ -198,7 +199,7 @@ class Stepper:
         elif fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss):
             return Proposal(objective, advance, None)
         point = source.write(fit)
-        reading = source.read(gradient=not advance.final)
+        reading = source.read(gradient=advance.ending is not Ending.FINAL)
         if not source.confirms(objective, replace(point, loss=reading.loss)):
             return None
         return Proposal(objective, advance, Iterate(units, point, reading))

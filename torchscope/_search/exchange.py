@@ -29,26 +29,26 @@ def walk(
     least: Tensor,
     rounds: int,
     *,
-    hurdle: float = 1.0,
-    banned: Tensor | None = None,
-    amnesty: int | None = None,
+    ratio: float = 1.0,
+    tabu: Tensor | None = None,
+    tenure: int | None = None,
     splice: bool = True,
 ) -> Walk:
     """Take each member's best exchanges for up to `rounds` rounds, with one host read a round.
 
-    An exchange must gain `hurdle` times what it costs, and `least` (b,) more. The `banned` units
-    (b, U) stay out until round `amnesty`. With `splice`, a large support makes many exchanges at
+    An exchange must gain `ratio` times what it costs, and `least` (b,) more. The `tabu` units
+    (b, U) stay out until round `tenure`. With `splice`, a large support makes many exchanges at
     once, and fewer whenever that fails to lower the model's value.
     """
-    slots, price = support.shape[1], functools.partial(_round, hurdle=hurdle)
+    slots, price = support.shape[1], functools.partial(_round, ratio=ratio)
     stride = None
     if splice and (slots > tuning.SPLICE_FROM or model.hessians is None):
         stride = torch.full_like(model.problems, slots)
     value, members = torch.full_like(model.linear[:, 0, 0], math.inf), None
     ends, trial, fallback = Walk(support, value, []), support, support
     for turn in range(rounds + 1):
-        banned = None if turn == amnesty else banned
-        reached, profit, single, spliced = model.map(price, slots, trial, banned, stride)
+        tabu = None if turn == tenure else tabu
+        reached, profit, single, spliced = model.map(price, slots, trial, tabu, stride)
         if not turn:
             least = margin(least, reached)
         taken = reached < value - least
@@ -60,8 +60,8 @@ def walk(
             stride = torch.where(taken, 2 * stride, moved // tuning.RETREAT).clamp_(1, slots)
         value, support = reached.where(taken, value), trial.where(taken[:, None], support)
         trial = spliced.where(going[:, None], support)
-        if banned is not None and amnesty is not None:
-            # A member that is stuck waits for the amnesty, and is then priced afresh.
+        if tabu is not None and tenure is not None:
+            # A member that is stuck waits for the tenure, and is then priced afresh.
             value = value.masked_fill(~going, math.inf)
             continue
         count = int(going.sum())
@@ -75,7 +75,7 @@ def walk(
             kept = going.argsort(descending=True, stable=True)[:count]
             model, members = model.take(kept), kept if members is None else members[kept]
             support, value, least, trial = support[kept], value[kept], least[kept], trial[kept]
-            banned = None if banned is None else banned[kept]
+            tabu = None if tabu is None else tabu[kept]
             if stride is not None:
                 stride, fallback = stride[kept], fallback[kept]
     return ends
@@ -95,13 +95,13 @@ def _recorded(ends: Walk, members: Tensor | None, support: Tensor, value: Tensor
 
 
 def _round(
-    model: Model, support: Tensor, banned: Tensor | None, stride: Tensor | None, hurdle: float
+    model: Model, support: Tensor, tabu: Tensor | None, stride: Tensor | None, ratio: float
 ) -> tuple[Tensor, ...]:
     """The model's value, the best exchange's profit, the support after it, and that after up to
     `stride` exchanges."""
-    prices = Prices(model, support, banned)
+    prices = Prices(model, support, tabu)
     table, value = prices.exchange_gains(), prices.tableau.value
-    costs = prices.costs if hurdle == 1 else hurdle * prices.costs
+    costs = prices.costs if ratio == 1 else ratio * prices.costs
     if table is not None and stride is None:
         profit, slot = table.amax(2).sub_(costs).max(1, keepdim=True)
         single = support.scatter(1, slot, table.take_along_dim(slot[..., None], 1).argmax(2))

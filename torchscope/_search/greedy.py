@@ -27,38 +27,38 @@ from .prices import Prices, over_blocks
 from .quadratic import Hessians
 
 
-def resized(model: Model, support: Tensor, room: Tensor, banned: Tensor | None = None) -> Tensor:
+def resized(model: Model, support: Tensor, room: Tensor, tabu: Tensor | None = None) -> Tensor:
     """The supports (b, S) with `room` (b, pools) more units in each pool, or fewer if negative.
 
-    `banned` (b, U) units enter only where a pool has nothing else to offer.
+    `tabu` (b, U) units enter only where a pool has nothing else to offer.
     """
     pools, depth = model.pools, support.shape[1]
     sizes = (support != pools.padding).sum(1) + room.sum(1)
     readings = [room.clamp_min(0).sum(1).max(), -room.min(), sizes.max()]
     extra, excess, slots = torch.stack(readings).tolist()
 
-    def chosen(model: Model, support: Tensor, room: Tensor, banned: Tensor | None) -> tuple[Tensor]:
+    def chosen(model: Model, support: Tensor, room: Tensor, tabu: Tensor | None) -> tuple[Tensor]:
         if not pools.aligned or model.hessians is None:
-            return (_by_prices(model, support, room, banned),)
+            return (_by_prices(model, support, room, tabu),)
         mask = pools.chosen(support)
         if excess > 0:
             mask &= elimination_order(model, support, (-room).clamp_min(0)) < 0
             support, room = pools.support(mask, depth), room.clamp_min(0)
-        return (mask | _selected(model, support, room, extra, banned) if extra else mask,)
+        return (mask | _selected(model, support, room, extra, tabu) if extra else mask,)
 
     return pools.support(
-        model.map(chosen, max(depth, slots), support, room, banned)[0], max(slots, 1)
+        model.map(chosen, max(depth, slots), support, room, tabu)[0], max(slots, 1)
     )
 
 
-def _by_prices(model: Model, support: Tensor, room: Tensor, banned: Tensor | None) -> Tensor:
+def _by_prices(model: Model, support: Tensor, room: Tensor, tabu: Tensor | None) -> Tensor:
     """For units of any shape. Prices change on the way, so a round moves only a share."""
     pools = model.pools
     while True:
         prices = Prices(model, support)
         chosen, gains = pools.chosen(support), prices.gains
-        if banned is not None:
-            gains = gains.where(~banned, gains.clamp_max(-1.0))
+        if tabu is not None:
+            gains = gains.where(~tabu, gains.clamp_max(-1.0))
         cheapness = torch.full_like(gains, -math.inf).scatter_(1, support, -prices.costs)
         stride = room.abs()
         if model.hessians is not None:
@@ -72,7 +72,7 @@ def _by_prices(model: Model, support: Tensor, room: Tensor, banned: Tensor | Non
 
 
 def _selected(
-    model: Model, support: Tensor, room: Tensor, most: int, banned: Tensor | None
+    model: Model, support: Tensor, room: Tensor, most: int, tabu: Tensor | None
 ) -> Tensor:
     prices = Prices(model, support)
     tableau = prices.tableau
@@ -80,7 +80,7 @@ def _selected(
     sweep = _Sweep(
         model.rows, tableau.gradient, tableau.residual, model.floor, factor, model.jitter
     )
-    sweep.box, sweep.banned = model.box, banned
+    sweep.box, sweep.tabu = model.box, tabu
     return sweep.run(prices.closed, model.pool, room, most, forward=True) >= 0
 
 
@@ -131,7 +131,7 @@ class _Sweep:
     jitter: float
     box: Box | None = None
     #: (b, m): positions that are taken only when nothing else is left.
-    banned: Tensor | None = None
+    tabu: Tensor | None = None
 
     def run(
         self, closed: Tensor, pool: Tensor | None, room: Tensor, missing: int, forward: bool
@@ -179,8 +179,8 @@ class _Sweep:
         if self.box is not None:
             vector = vector.masked_fill(self.box.blocks_zero(-vector), 0.0)
         scores = over_blocks(vector.square().div_(self.diagonal)).nan_to_num_(0.0)
-        if self.banned is not None:
-            scores.masked_fill_(self.banned, -1.0)
+        if self.tabu is not None:
+            scores.masked_fill_(self.tabu, -1.0)
         return scores if forward else scores.neg_()
 
     def _compatible(self, picks: Tensor, scores: Tensor, forward: bool) -> Tensor:

@@ -1,8 +1,12 @@
-"""Kicks: drop a few random units, take the best others, and descend again. All in one batch."""
+"""Kicks: drop a few random units from a local minimum, take the best others, and exchange again.
+
+Many copies of each problem's best fit are kicked in one batch, which is called a generation.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,119 +15,148 @@ from torch import Tensor
 from .._support.ragged import places_by
 from . import exchange, greedy, tuning
 from .descent import Descent, Fits
+from .effort import kick_cost
 from .model import Model
 from .prices import Prices
-from .protocol import Cost
 
 
-def kick_cost(descent: Descent, batch: Fits) -> Cost:
-    """Of kicking every problem once, with the descent that follows."""
-    problems, blocks, positions = batch.values.shape
-    slots, aligned = batch.support.shape[1], descent.pools.aligned
-    depth = slots if aligned else math.ceil(slots / blocks)
-    entries = blocks * positions * depth * (1 + depth / tuning.PRODUCT_DEPTH)
-    walk = tuning.KICK_WALK_EACH + tuning.KICK_WALK_ENTRY * entries
-    if descent.subproblem.exact and aligned:
-        return Cost(tuning.KICK_WALK_FIXED, problems * walk)
-    fixed, each = descent.subproblem.cost(depth)
-    moves = tuning.KICK_MOVES
-    return Cost(tuning.KICK_WALK_FIXED + moves * fixed, problems * (walk + moves * each))
+class Allowance(NamedTuple):
+    """When a round of kicks ends. Efforts are in the unit of `effort.py`."""
+
+    #: The effort of the whole round, and that of one generation.
+    total: float
+    generation: float
+    #: The round also ends once this many copies in a row have led back to the best fit.
+    returns: int
 
 
-def kicked(
-    descent: Descent, parents: Fits, rng: np.random.Generator, copies: int, far: bool = False
-) -> tuple[Fits, Tensor]:
-    """Kick `copies` of every parent and let them descend. Each problem has as many parents.
+class Kicked(NamedTuple):
+    #: The best fits that were found. None if no problem's is better than at the start.
+    better: Fits | None
+    effort: float
 
-    Returns each problem's few best distinct results, and (P,) how many led back to a parent.
+
+class _Generation(NamedTuple):
+    #: Each problem's best copy, and (P,) how many of its copies led back to their parent.
+    best: Fits
+    returns: Tensor
+
+
+def kick(
+    descent: Descent, fits: Fits, allowance: Allowance, rng: np.random.Generator, far: bool = False
+) -> Kicked:
+    """One round of kicks from `fits`, which has one member for each problem.
+
+    With `far`, the round first replaces at least half of each support, and goes on from there.
     """
-    model, pools, subproblem = descent.model(parents), descent.pools, descent.subproblem
-    slots, problems = parents.support.shape[1], len(subproblem.coords)
-    value, costs, ranks = model.map(_appraisal, slots, parents.support)
-    members = torch.arange(len(model) * copies, device=value.device) // copies
-    model, start, count = model.take(members), parents.take(members), len(members) // problems
-    dropped = _dropped(costs[members], rng, far)
-    banned = pools.chosen(start.support.masked_fill(~dropped, pools.padding))
-    room = pools.counts(model.problems, banned)
+    cost = kick_cost(descent, fits)
+    most = tuning.MAX_COPIES if descent.subproblem.exact else tuning.INEXACT_COPIES
+    copies = min(max(int(max(allowance.generation, cost.fixed) / cost.each), 1), most)
+    parents = _generation(descent, fits, rng, 1, far).best if far else fits
+    returns, effort = torch.zeros_like(fits.problems), 0.0
+    while not descent.limits.expired():
+        generation = _generation(descent, parents, rng, copies)
+        effort += cost.fixed + copies * cost.each
+        better = descent.better_of(parents, generation.best) or parents
+        returns = (returns + generation.returns) * (better.losses == parents.losses)
+        parents = better
+        unfinished = (returns < min(allowance.returns, copies)) & descent.improvable(parents)
+        if effort + cost.fixed + copies * cost.each > allowance.total or not unfinished.any():
+            break
+    return Kicked(descent.better_of(fits, parents), effort)
+
+
+def _generation(
+    descent: Descent, parents: Fits, rng: np.random.Generator, copies: int, far: bool = False
+) -> _Generation:
+    """Kick `copies` copies of every parent, and let each make exchanges."""
+    model, pools, slots = descent.model(parents), descent.pools, parents.support.shape[1]
+    values, costs, ranks = model.map(_appraisal, slots, parents.support)
+    members = torch.arange(len(model) * copies, device=values.device) // copies
+    model, start = model.take(members), parents.take(members)
+    dropped = _random_slots(costs[members], rng, far)
+    tabu = pools.chosen(start.support.masked_fill(~dropped, pools.padding))
+    room = pools.counts(model.problems, tabu)
     support = start.support.masked_fill(dropped, pools.padding)
-    support = greedy.resized(model, support, room, banned | _hidden(ranks[members], rng))
-    least, known = subproblem.tolerance.each(start.losses), parents.losses.view(problems, -1)
-    if subproblem.exact:
-        rounds, amnesty = tuning.AMNESTY + slots, tuning.AMNESTY
-        walk = exchange.walk(model, support, least, rounds, banned=banned, amnesty=amnesty)
-        losses = start.losses + (walk.value - value[members]) / 2
-        trials = start._replace(support=walk.support, losses=losses)
-        returns = _repeats(trials, known).sum(1)
-        trials = fittest(trials, tuning.PARENTS, known)
-        return descent.refit(trials, trials.support), returns
-    walk = exchange.walk(model, support, least, tuning.KICK_INEXACT, banned=banned)
-    trials = descent.refit(start, walk.support, model=model)
-    returns = members.new_zeros(problems)
+    support = greedy.resized(model, support, room, tabu | _hidden_units(ranks[members], rng))
+    least = descent.subproblem.tolerance.each(start.losses)
+    if not descent.subproblem.exact:
+        walk = exchange.walk(model, support, least, tuning.KICK_ROUNDS, tabu=tabu)
+        return _successive_halving(
+            descent, parents, descent.refit(start, walk.support, None, model)
+        )
+    # The model gives each copy's loss, so only the best one needs a refit.
+    tenure = tuning.TABU_TENURE
+    walk = exchange.walk(model, support, least, tenure + slots, tabu=tabu, tenure=tenure)
+    losses = start.losses + (walk.value - values[members]) / 2
+    trials = start._replace(support=walk.support, losses=losses)
+    best = trials.best_of_each(copies)
+    if descent.better_of(parents, best) is None and not far:
+        return _Generation(parents, _returned(trials, parents).sum(1))
+    return _Generation(descent.refit(best, best.support), _returned(trials, parents).sum(1))
+
+
+def _successive_halving(descent: Descent, parents: Fits, trials: Fits) -> _Generation:
+    """Give every copy one move, keep the better half, and repeat. The last few get more moves."""
+    problems = len(parents.losses)
+    count, returns = len(trials.losses) // problems, torch.zeros_like(parents.problems)
     while True:
-        # Successive halving: only the better half of the copies is worth further moves.
-        last, settled = count <= tuning.PARENTS, _repeats(trials, known).view(-1)
-        moves, best = tuning.KICK_DESCENT if last else 1, known[:, :1].expand(-1, count).flatten()
-        trials = descent.descend(trials, moves, tuning.KICK_TRIES, best, settled)[0]
-        repeats = _repeats(trials, known).sum(1)
-        if last:
-            return trials, returns + repeats
-        kept = -(-count // 2)
-        trials, returns = fittest(trials, kept, known), returns + repeats.clamp_max(count - kept)
-        count = kept
-        if not far and returns.min() >= tuning.QUICK_RETURNS:
-            return trials, returns
+        last = count <= tuning.FINALISTS
+        moves, known = tuning.FINALIST_MOVES if last else 1, parents.repeated(count).losses
+        trials = descent.exchange(trials, moves, tuning.FEW_TRIES, known).fits
+        returned, kept = _returned(trials, parents), math.ceil(count / 2)
+        if last or (returns + returned.sum(1)).min() >= tuning.QUICK_RETURNS:
+            return _Generation(trials.best_of_each(count), returns + returned.sum(1))
+        # Copies that have returned are the first to be dropped; any others are counted next time.
+        returns += returned.sum(1).clamp_max(count - kept)
+        trials, count = _best_distinct(trials, returned, kept), kept
 
 
-def _same(first: Tensor, second: Tensor) -> Tensor:
-    """Supports in another order or with duplicate columns are told by their losses."""
+def _same_loss(first: Tensor, second: Tensor) -> Tensor:
+    """Fits are compared by their losses, since supports may differ only in duplicate columns."""
     return (first - second).abs() <= tuning.SAME_LOSS * first.abs()
 
 
-def _repeats(trials: Fits, known: Tensor) -> Tensor:
-    """(P, count): which trials have one of their problem's `known` losses (P, k)."""
-    return _same(trials.losses.view(len(known), -1, 1), known[:, None]).any(2)
+def _returned(trials: Fits, parents: Fits) -> Tensor:
+    """(P, copies): which copies are back at their parent."""
+    return _same_loss(trials.losses.view(len(parents.losses), -1), parents.losses[:, None])
 
 
-def fittest(trials: Fits, count: int, known: Tensor) -> Fits:
-    """Each problem's best `count` trials. Repeats of each other or of `known` losses come last."""
-    losses, order = trials.losses.view(len(known), -1).sort(stable=True)
-    repeats = _repeats(trials, known).gather(1, order)
-    repeats[:, 1:] |= _same(losses[:, 1:], losses[:, :-1])
+def _best_distinct(trials: Fits, returned: Tensor, count: int) -> Fits:
+    """Each problem's `count` best copies. Repeats and those that have `returned` come last."""
+    losses, order = trials.losses.view_as(returned).sort(stable=True)
+    repeats = returned.gather(1, order)
+    repeats[:, 1:] |= _same_loss(losses[:, 1:], losses[:, :-1])
     order = order.gather(1, repeats.argsort(stable=True)[:, :count])
     firsts = torch.arange(0, len(trials.losses), losses.shape[1], device=order.device)
     return trials.take((firsts[:, None] + order).view(-1))
 
 
-def survivors(parents: Fits, trials: Fits, problems: int, count: int) -> Fits:
-    """The next parents: each problem's best distinct fits among both, the best one first."""
-    pairs = zip(parents, trials, strict=True)
-    both = Fits(
-        *(
-            torch.cat([t.unflatten(0, (problems, -1)) for t in pair], 1).flatten(0, 1)
-            for pair in pairs
-        )
-    )
-    return fittest(both, min(count, tuning.PARENTS), both.losses.new_empty(problems, 0))
-
-
 def _appraisal(model: Model, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The model's value, each slot's cost, and each unit's place by its gain."""
+    """The model's doubled value, the cost of emptying each slot, and each unit's rank by gain."""
     prices = Prices(model, support)
     return prices.tableau.value, prices.costs, places_by(prices.gains)
 
 
-def _hidden(ranks: Tensor, rng: np.random.Generator) -> Tensor:
-    """For some copies, a mask of most units, so that they fill up with other than the best."""
-    strides = rng.integers(2, tuning.WILD_STRIDE + 1, (len(ranks), 1))
-    strides[rng.random(len(ranks)) >= tuning.WILD] = 1
+def _hidden_units(ranks: Tensor, rng: np.random.Generator) -> Tensor:
+    """A mask (b, U) of the units that a copy may not fill up with.
+
+    Some copies see only every k-th unit by rank, for a random k, so that they do not all take the
+    same few best ones.
+    """
+    strides = rng.integers(2, tuning.MAX_STRIDE + 1, (len(ranks), 1))
+    strides[rng.random(len(ranks)) >= tuning.HIDING_SHARE] = 1
     draws = np.hstack([strides, rng.integers(strides)])
     stride, phase = torch.from_numpy(draws).to(ranks.device).tensor_split(2, 1)
     return ranks % stride != phase
 
 
-def _dropped(costs: Tensor, rng: np.random.Generator, far: bool) -> Tensor:
-    """A mask of a few random slots. They are drawn by the rank of their cost and not by index, so
-    that the order of the columns does not matter."""
+def _random_slots(costs: Tensor, rng: np.random.Generator, far: bool) -> Tensor:
+    """A mask (b, S) of the slots to empty: a few, or if `far` at least half.
+
+    They are drawn by the rank of their cost and not by their index, so that the order of the
+    columns does not change the search.
+    """
     draws = torch.from_numpy(rng.random((len(costs), costs.shape[1] + 1), np.float32))
     draws, movable = draws.to(costs.device), costs < math.inf
     count = movable.sum(1, keepdim=True)

@@ -1,239 +1,224 @@
-"""The one search loop: choose a working set, fill the budget, descend, and escape when stuck."""
+"""The search's loop. One iteration takes the steps that docs/algorithm.md describes:
+
+    screen     choose a working set: the support, and the most promising other units
+    fill       bring the support to the size that the budget asks for
+    exchange   swap units within the working set while that lowers the loss
+    escape     at a local minimum, try backward elimination and kicks
+
+The optimizer runs one iteration in each of its steps, and checks the result against the closure.
+`Search.run` repeats them to the end for callers that have nothing to check in between.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
-from . import paper, tuning
-from .descent import Descent, Fits, Limits
-from .escape import Escape
+from . import escape, paper, tuning
+from .descent import Descent, Limits
+from .escape import Escaped
+from .position import Position, enter
 from .protocol import Fit, Objective, spread_over
+from .settings import Advance, Ending, Rounds, Settings
 from .working_set import Screening, screen
 
 
-@dataclass(frozen=True)
-class Settings:
-    search: str
-    max_swap: int | None
-    seed: int
-    #: Is this size one that a path passes through, on its way to a larger one?
-    intermediate: bool = False
-
-
-class Advance(NamedTuple):
-    fit: Fit
-    #: If no move was left, the effort that then went into kicks, as a share of all that is allowed.
-    effort: float | None = None
-    #: Does the search end here, although it has just moved?
-    final: bool = False
-
-
-class _Position(NamedTuple):
-    """A fit as a working set holds it."""
-
-    fit: Fit
-    escape: Escape
-    batch: Fits
-    #: Is it known to be a local minimum there?
-    stuck: bool = False
-    #: (P,): the problems that found no move after the last screening.
-    settled: Tensor | None = None
-
-
 class Search:
-    """Lives as long as its objective, so that a step can go on where the last one stopped."""
+    """Lives as long as its objective, so that an iteration can reuse what the last one computed."""
 
     def __init__(self, objective: Objective, budget: Budget) -> None:
         self.objective, self._budget = objective, budget
         self._settings, self._limits = Settings("swap", None, 0), Limits()
-        self._position: _Position | None = None
         self._screening: Screening | None = None
-        self._latest: Fit | None = None
-        #: Where the search at this size began, and the last fit that the paper's splices left.
+        self._position: Position | None = None
+        #: The last fit that was returned, which is known to be refitted.
+        self._returned: Fit | None = None
+        #: The fit that the search at this size began with.
         self._origin: Fit | None = None
-        self._spliced: Fit | None = None
+
+    def begin(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Advance:
+        """The first iteration from a cold start. It only makes `point` a fit of the right size."""
+        self._configure(settings, expired)
+        self._origin = start = self._refitted(point)
+        if not math.isfinite(start.loss):
+            return Advance(point, Ending.ESCAPE, 1.0)
+        if not self._is_infeasible(start):
+            fit = start
+        elif settings.search == "paper":
+            fit = paper.resize(self.objective, self._budget, start, self._limits)
+        else:
+            position = self._fill(self._screen(start))
+            # A working set that was chosen at an empty support is not worth any exchanges.
+            fit = (self._exchange(position) if self._is_complete else position).fit
+        return self._polished(point, Advance(fit, Ending.DESCENT))
 
     def advance(
-        self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
+        self, point: Fit, rounds: Rounds, settings: Settings, expired: Callable[[], bool]
     ) -> Advance:
-        """One iteration from `point`; a cold one never ends the search.
-
-        `rounds` counts the earlier iterations that got as far as an escape.
-        """
-        objective, budget = self.objective, self._budget
-        tries = tuning.PATH_TRIES if settings.intermediate else tuning.TRIES
-        tries *= tuning.ROUGH_TRIES if objective.irregular else 1
-        self._limits = Limits(settings.max_swap, tries, expired)
-        if settings != self._settings and self._position is not None:
-            self._position = self._position._replace(stuck=False, settled=None)
-        self._settings = settings
-        start = point if point is self._latest else self._settle(point)
+        """One further iteration from `point`. `expired` tells whether the time is up."""
+        self._configure(settings, expired)
+        start = self._refitted(point)
         if not math.isfinite(start.loss):
-            return Advance(point, 1.0)
-        misfit = budget.is_infeasible(budget.support(start.coords))
-        if cold or misfit:
-            self._origin = None if settings.intermediate else start
-        if cold and not misfit:
-            advance = Advance(start)
-        elif settings.search != "paper":
-            # From a support that was given, the paper's way down is shorter than a poor model's.
-            given = not misfit and self._origin and torch.equal(self._origin.coords, start.coords)
-            advance = Advance(self._without_models(start) if given else start)
-            if advance.fit is start:
-                advance = self._move(start, cold, misfit, rounds)
-            if advance.fit is start:
-                advance = advance._replace(fit=self._without_models(start))
-        elif misfit:
-            advance = Advance(paper.resize(objective, budget, start, self._limits))
-        else:
-            fit = paper.splice(objective, budget, start, self._limits)
-            advance = Advance(fit, 0.0 if fit is start else None)
-        if misfit and advance.fit.loss == math.inf:
-            advance = Advance(self._within_reach(advance.fit))
-        if misfit and settings.search != "paper" and objective.guide is not None:
-            advance = self._guided(objective.guide, start, advance)
-        if advance.fit is not point and expired():
-            # Left unpolished, so a later call settles it first.
-            self._latest = None
-            return advance._replace(final=False)
-        if advance.fit is not point and math.isfinite(advance.fit.loss):
-            advance = advance._replace(fit=objective.polish(advance.fit))
-        self._latest = advance.fit
-        return advance
+            return Advance(point, Ending.ESCAPE, 1.0)
+        if settings.search == "paper":
+            return self._polished(point, self._iterate_as_paper(start))
+        return self._polished(point, self._iterate(start, rounds))
 
-    def _settle(self, point: Fit) -> Fit:
-        """Refit weights that were rounded, pruned or fitted to other data."""
+    def run(
+        self,
+        point: Fit,
+        settings: Settings,
+        expired: Callable[[], bool] = bool,
+        rounds: Rounds | None = None,
+    ) -> Fit:
+        """Iterate from `point` until the search ends, and return the best fit."""
+        fit, rounds = point, rounds or Rounds()
+        # The cap is for losses without a minimiser, which would go on falling.
+        for _ in range(tuning.MAX_ITERATIONS):
+            advance = self.advance(fit, rounds, settings, expired)
+            improved = not torch.equal(advance.fit.coords, fit.coords)
+            fit, rounds = advance.fit, rounds.after(advance, improved)
+            if advance.ending is Ending.FINAL or rounds.end_the_search(settings) or expired():
+                break
+        return fit
+
+    def _iterate(self, start: Fit, rounds: Rounds) -> Advance:
+        # A second round means that an escape has paid, or that the search is a thorough one.
+        position = self._screen(start, tuning.WIDENING if rounds.total else 1)
+        if self._is_infeasible(start):
+            self._origin, position = start, self._fill(position)
+        position = self._exchange(position)
+        if not (position.at_local_minimum and self._is_current(start, position)):
+            return Advance(position.fit, Ending.DESCENT)
+        better, effort = self._escape(position, rounds)
+        if better is not None:
+            self._position = better
+            return Advance(better.fit, Ending.ESCAPE, effort)
+        final = position.moved and self._settings.search == "swap"
+        return Advance(position.fit, Ending.FINAL if final else Ending.ESCAPE, effort)
+
+    def _screen(self, fit: Fit, widening: int = 1) -> Position:
+        """`fit` in a working set that is chosen at it, or on a path at a slightly smaller fit."""
+        if self._screening is None or not (self._is_infeasible(fit) and self._may_reuse(fit)):
+            self._screening = screen(self.objective, self._budget, fit, widening)
+        self._position = self._enter(fit, self._screening.coords)
+        return self._position
+
+    def _fill(self, position: Position) -> Position:
+        position = position.after(position.descent.fill(position.fits))
+        if self._budget.box_with_sums is not None and position.fit.loss == math.inf:
+            position = self._reach_totals(position.fit)
+        self._position = position
+        return position
+
+    def _exchange(self, position: Position) -> Position:
+        descent, elimination = position.descent, position.elimination
+        if self._is_complete and elimination.suits_as_start(position.rows):
+            better = elimination.as_start(position.fits)
+            position = position.at(better) if better else position
+        if not position.at_local_minimum:
+            # A move by blocks is a whole descent of each block, so a screening is due after one.
+            moves = 1 if descent.by_blocks and not self._is_complete else tuning.MAX_MOVES
+            position = position.after(descent.exchange(position.fits, moves))
+        self._position = position
+        return position
+
+    def _escape(self, position: Position, rounds: Rounds) -> Escaped:
+        budget, settings = self._budget, self._settings
+        if rounds.effort >= 1 or budget.size in (0, budget.count):
+            return Escaped(None, 1.0)
+        if not position.descent.improvable(position.fits).any():
+            return Escaped(None, 1.0)
+        if not rounds.total and escape.may_eliminate(position, self._is_complete, settings):
+            everything = torch.arange(budget.layout.size, device=budget.layout.device)
+            wide = position if self._is_complete else self._enter(position.fit, everything)
+            if (escaped := escape.eliminate(wide)).better is not None:
+                return escaped
+        if not rounds.total and (better := self._as_paper_from_origin(position.fit)):
+            return Escaped(self._screen(better), 0.0)
+        return escape.kick(position, settings, rounds)
+
+    def _as_paper_from_origin(self, fit: Fit) -> Fit | None:
+        """The answer of the paper's algorithm, if the loss is not convex and that beats `fit`.
+
+        Quadratic models can mislead on such a loss, and the paper's algorithm uses none.
+        """
+        origin, self._origin = self._origin, None
+        if origin is None or self._settings.intermediate or not self.objective.irregular:
+            return None
+        found = paper.descend(self.objective, self._budget, origin, self._limits)
+        return found if found.loss < fit.loss - self.objective.tolerance(fit.loss) else None
+
+    def _iterate_as_paper(self, start: Fit) -> Advance:
+        if self._is_infeasible(start):
+            fit = paper.resize(self.objective, self._budget, start, self._limits)
+            return Advance(fit, Ending.DESCENT)
+        better = paper.splice(self.objective, self._budget, start, self._limits)
+        return Advance(start, Ending.ESCAPE) if better is None else Advance(better, Ending.DESCENT)
+
+    def _configure(self, settings: Settings, expired: Callable[[], bool]) -> None:
+        tries = tuning.PATH_TRIES if settings.intermediate else tuning.TRIES
+        self._settings, self._limits = settings, Limits(settings.max_swap, tries, expired)
+
+    def _refitted(self, point: Fit) -> Fit:
+        """The minimum on the support of `point`, whose weights may have been rounded, pruned or
+        fitted to other data."""
+        if point is self._returned:
+            return point
         self._position = self._screening = None
         descent = Descent(self.objective.restrict(point, point.coords), self._budget, self._limits)
-        batch = descent.enter(point)
-        fit = descent.leave(descent.refit(batch, batch.support))
-        if point.loss - fit.loss <= tuning.UNMOVED * abs(fit.loss):
+        fits = descent.enter(point)
+        fit = descent.leave(descent.refit(fits, fits.support))
+        if point.loss - fit.loss <= tuning.SAME_LOSS * abs(fit.loss):
             fit.gradient = point.gradient
         return fit
 
-    def _guided(self, guide: Objective, start: Fit, advance: Advance) -> Advance:
-        """The support that the easier objective leads to from `start`, if that is the better."""
-        search, fit = Search(guide, self._budget), Fit(start.coords, start.values, math.inf)
-        for cold in (True, False):
-            fit = search.advance(fit, cold, 0, self._settings, self._limits.expired).fit
-        kept = self._position, self._screening
-        rival = self._settle(Fit(fit.coords, fit.values, math.inf))
-        if rival.loss < advance.fit.loss - self.objective.tolerance(rival.loss):
-            return Advance(rival)
-        self._position, self._screening = kept
+    def _polished(self, point: Fit, advance: Advance) -> Advance:
+        """`advance` with its fit refitted to the full precision, unless that is still `point`."""
+        if self._limits.expired():
+            # The next iteration then begins with a refit.
+            self._returned = None
+            return advance._replace(ending=Ending.DESCENT)
+        if advance.fit is not point and math.isfinite(advance.fit.loss):
+            advance = advance._replace(fit=self.objective.polish(advance.fit))
+        self._returned = advance.fit
         return advance
 
-    def _within_reach(self, fit: Fit) -> Fit:
-        """Cutting a support down may have left it too few weights for a total."""
+    def _enter(self, fit: Fit, coords: Tensor) -> Position:
+        return enter(self.objective, self._budget, self._limits, fit, coords, self._position)
+
+    def _reach_totals(self, fit: Fit) -> Position:
+        """For a support that was cut down to too few weights for a total: one that has enough."""
         coords = self._budget.coords(self._budget.reaching(self._budget.units(fit.coords)))
-        if torch.equal(coords, fit.coords):
-            return fit
-        return self._settle(Fit(coords, spread_over(coords, fit)[0], math.inf))
+        position = self._screen(self._refitted(Fit(coords, spread_over(coords, fit)[0], math.inf)))
+        return position.unchanged(moved=True, at_local_minimum=False)
 
-    def _move(self, start: Fit, cold: bool, misfit: bool, rounds: int) -> Advance:
-        settled = None if misfit else self._settled(start)
-        if not (misfit and self._may_skip_screening(start)):
-            self._screening = screen(self.objective, self._budget, start, settled)
+    def _is_infeasible(self, fit: Fit) -> bool:
+        return self._budget.is_infeasible(self._budget.support(fit.coords))
+
+    @property
+    def _is_complete(self) -> bool:
+        """Does the working set hold every coordinate?"""
+        return self._screening is not None and self._screening.complete
+
+    def _is_current(self, start: Fit, position: Position) -> bool:
+        """Would a screening at `position` show nothing that its working set lacks?"""
+        if not position.moved:
+            return True
+        if self._is_complete:
+            # The Hessian of a closure that is not quadratic was measured at `start`.
+            return position.descent.subproblem.exact or position.rows > 0
         assert self._screening is not None
-        _, escape, first, stuck, _ = self._enter(start, self._screening.coords)
-        descent, batch = escape.descent, first
-        if misfit:
-            batch, stuck = descent.resize(batch)
-        # After a cold start, a screened working set is too stale to be worth a descent.
-        if not cold or self._screening.complete:
-            shorter = escape.shortcut(batch)
-            if shorter is not batch or not stuck:
-                # A move by blocks is a descent of each, after which a screening is due.
-                moves = (
-                    1 if descent.by_blocks and not self._screening.complete else tuning.MAX_MOVES
-                )
-                batch, stuck = descent.descend(shorter, moves, settled=settled)
-        final = False
-        effort = None
-        # With no column outside the working set, there is nothing to screen before an escape.
-        if batch is first or (stuck and self._screening.complete and not (cold or misfit)):
-            reached = start if batch is first else descent.leave(batch)
-            escape, better, effort, final = self._escape(reached, escape, batch, rounds)
-            final &= self._screening.complete and self._settings.search == "swap"
-            # A closure's Hessian is still that of the start, and a rough loss is owed its splices.
-            fresh = descent.subproblem.exact or self.objective.rows > 0
-            final = final and fresh and not self.objective.irregular
-            batch, stuck = better, stuck and better is batch
-        fit = start if batch is first else escape.descent.leave(batch)
-        several = len(first.losses) > 1 and not (misfit or self._screening.complete)
-        settled = batch.losses == first.losses if several and effort is None else None
-        self._position = _Position(fit, escape, batch, stuck, settled)
-        if misfit and not cold and stuck and self._may_skip_screening(fit):
-            final = not self._screening.stale(start, fit)
-        return Advance(fit, effort, final and fit is not start)
+        reused = self._is_infeasible(start) and self._may_reuse(position.fit)
+        return reused and not self._screening.is_stale(start, position.fit)
 
-    def _settled(self, fit: Fit) -> Tensor | None:
-        """The problems that need no other screening. Kicks would want candidates for them too."""
-        position = self._position
-        if position is None or position.fit is not fit or position.settled is None:
-            return None
-        kicks = self._settings.search == "thorough" or position.escape.worth_kicking(position.batch)
-        return None if kicks or self._limits.expired() else position.settled
-
-    def _without_models(self, fit: Fit) -> Fit:
-        """For a rough loss, the paper's splices, which trust no model: its whole descent from where
-        this search began, or else one splice from here. `fit` itself if neither does better."""
-        objective, budget, origin = self.objective, self._budget, self._origin
-        if fit is self._spliced or budget.size in (0, budget.count) or not objective.irregular:
-            return fit
-        self._position, self._origin, self._spliced = None, None, fit
-        if origin is not None:
-            rival = paper.descend(objective, budget, origin, self._limits)
-            if rival.loss < fit.loss - objective.tolerance(fit.loss):
-                return rival
-            if torch.equal(rival.coords, fit.coords):
-                return fit
-        return paper.splice(objective, budget, fit, self._limits, thin=True)
-
-    def _enter(self, fit: Fit, coords: Tensor) -> _Position:
-        subproblem, last = self.objective.restrict(fit, coords), self._position
-        if last is None or last.escape.descent.subproblem is not subproblem:
-            escape = Escape(Descent(subproblem, self._budget, self._limits), self.objective.rows)
-            return _Position(fit, escape, escape.descent.enter(fit))
-        last.escape.descent.limits = self._limits
-        if last.fit is fit:
-            return last
-        return _Position(fit, last.escape, last.escape.descent.enter(fit))
-
-    def _may_skip_screening(self, fit: Fit) -> bool:
-        """May a path go on from `fit` without another look at all columns, which costs a pass?"""
+    def _may_reuse(self, fit: Fit) -> bool:
+        """May a path go on from `fit` without another screening, which costs a pass over X?"""
         position, screening, settings = self._position, self._screening, self._settings
         if not settings.intermediate or settings.search != "swap" or not (position and screening):
             return False
-        roomy = screening.has_room(self._budget)
-        return position.fit is fit and roomy and position.escape.well_posed(position.batch)
-
-    def _escape(
-        self, fit: Fit, escape: Escape, batch: Fits, rounds: int
-    ) -> tuple[Escape, Fits, float, bool]:
-        """Look for a better local minimum. Also returns the effort, and whether more is in vain."""
-        budget, settings, screening = self._budget, self._settings, self._screening
-        assert screening is not None
-        if budget.size in (0, budget.count) or not escape.descent.beatable(batch).any():
-            return escape, batch, 1.0, True
-        thorough = settings.search == "thorough"
-        if rounds == 0 and escape.can_eliminate(batch, screening.complete, thorough):
-            wide = escape, batch
-            if not screening.complete:
-                everything = torch.arange(budget.layout.size, device=budget.layout.device)
-                wide = self._enter(fit, everything)[1:3]
-            if (better := wide[0].eliminate(wide[1])) is not wide[1]:
-                return wide[0], better, 0.0, False
-        return escape, *escape.kick(batch, settings.seed, rounds, thorough and rounds > 0), True
-
-
-def finished(settings: Settings, stalled: int, effort: float) -> bool:
-    """Is the search over, after `stalled` fruitless rounds in a row and `effort` in all?"""
-    return settings.search != "thorough" or stalled >= tuning.MAX_STALLED or effort >= 1
+        return position.fit is fit and screening.has_room(self._budget) and position.is_easy

@@ -79,7 +79,9 @@ class Pools:
     @functools.cached_property
     def cell_width(self) -> int:
         """The most positions that one unit has in one block."""
-        return 1 if self._budget.width == 1 else int(self._cell_places[1].max()) + 1
+        if self.aligned or self._budget.width == 1:
+            return 1
+        return int(self._cell_places[1].max()) + 1
 
     @functools.cached_property
     def _cell_places(self) -> tuple[Tensor, Tensor]:

@@ -22,17 +22,15 @@ from .tableau import Tableau
 class Prices:
     """For supports (b, S). All prices are doubled, as in `Tableau`."""
 
-    def __init__(self, model: Model, support: Tensor, banned: Tensor | None = None) -> None:
-        self._model, self._pools, self.support, self._banned = model, model.pools, support, banned
+    def __init__(self, model: Model, support: Tensor, tabu: Tensor | None = None) -> None:
+        self._model, self._pools, self.support, self._tabu = model, model.pools, support, tabu
         self.tableau = Tableau(model, self._pools.active(model.problems, support))
 
     @functools.cached_property
     def closed(self) -> Tensor:
         """(b, U): the units that cannot enter."""
         barred = self._model.barred
-        closed = (
-            barred.expand(len(self.support), -1) if self._banned is None else barred | self._banned
-        )
+        closed = barred.expand(len(self.support), -1) if self._tabu is None else barred | self._tabu
         return closed.scatter(1, self.support, True)
 
     @functools.cached_property

@@ -103,19 +103,14 @@ class Objective(Protocol):
     def irregular(self) -> bool:
         """Has the loss shown kinks, concave parts or other ways in which models mislead?"""
 
-    @property
-    def guide(self) -> Objective | None:
-        """An easier objective whose best support is a good start, if this one needs such help."""
-
     def loss_at(self, fit: Fit) -> float:
         """The loss at these values, without refitting."""
 
     def gradient(self, fit: Fit) -> Tensor:
         """The gradient in all coordinates, less the multipliers of any totals."""
 
-    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
-        """For every coordinate, a rough and scale-free gain from making it live. It may be -1 in
-        the problems that are `settled` (P,)."""
+    def scores(self, fit: Fit) -> Tensor:
+        """For every coordinate, an estimate of the gain from making it live."""
 
     def capacity(self, live: int) -> int:
         """How many coordinates beyond the live ones a working set should hold."""

@@ -1,7 +1,7 @@
 """The search's tuned numbers, each with its origin.
 
 "Real cases" are those of benchmarks/quality.py, with its variants; "heads" those of
-benchmarks/outputs.py. Effort is in roughly the milliseconds of two CPU cores.
+benchmarks/outputs.py. Effort is in roughly the milliseconds of one CPU core.
 """
 
 # Memory. Entries of the tableaus that are built together: 4 MB was fastest on the heads.
@@ -11,9 +11,7 @@ MAX_PAIRS, MAX_GROUPED = 1 << 22, 2048
 
 # Rounding. A model's value is a sum of squares, good to a few units in its last place.
 VALUE_ROUNDING = 16
-# A refit that gains less than this share has left the gradient as it was.
-UNMOVED = 1e-6
-# Losses this close are those of one support. It is above the tolerance of float32 refits.
+# Losses this close, relatively, are those of one fit. It is above the tolerance of float32 refits.
 SAME_LOSS = 1e-6
 # Backward elimination then keeps six digits on duplicated columns.
 ELIMINATION_JITTER = 1e-10
@@ -47,58 +45,66 @@ WALK_ROUNDS, INEXACT_ROUNDS = 4, 8
 WALK_AT_ONCE = 128
 # An inexact model overrates newcomers, so in a walk they must win by this factor, and a single
 # exchange is tried if it seems to win back this share of its cost. From the real logistic cases.
-HURDLE, MARGIN = 1.2, 0.8
+WALK_RATIO, TRY_RATIO = 1.2, 0.8
 # Single exchanges that are refitted before a fit counts as stuck, and each slot's least share.
 TRIES, PARTNERS = 6, 4
-# The factor on those tries for a rough loss, whose model ranks exchanges less well.
-ROUGH_TRIES = 2
 # Half as many at a size that a path passes through, since the next size tries again.
 PATH_TRIES = 3
 # The same for a kicked copy and for one block, which get other chances.
-KICK_TRIES, BLOCK_TRIES = 2, 2
+FEW_TRIES = 2
 # Moves in one descent; further ones are better made from a fresh working set. Then those of a
-# block while the others hold still, from the heads, and those of the best kicked copies.
-MAX_MOVES, BLOCK_MOVES, KICK_DESCENT = 12, 4, 3
+# block while the others hold still, from the heads.
+MAX_MOVES, BLOCK_MOVES = 12, 4
+# The largest splice where the default search runs the paper's algorithm, which refits every size.
+PAPER_SWAPS = 32
+# Iterations of `Search.run`.
+MAX_ITERATIONS = 100
 
 # Working sets. Even the smallest pool is offered this many units.
 LEAST_OFFERED = 4
+# After the first round of escapes, working sets are this many times as large.
+WIDENING = 2
 # A path screens again once the loss has fallen by this many times its latest size's gain. With it,
 # paths in the paper's design end at the losses of separate fits.
 STALENESS = 8
 
-# A problem is well posed with this many rows for each s log p (the order that the paper's theory
-# needs), this many in all, and no variance inflation above the textbook limit of 5.
-ROWS_EACH, LEAST_ROWS, MAX_INFLATION = 1.5, 200, 5
+# A problem is easy if no variance inflation is above the textbook limit of 5, and it has either
+# ROWS_EACH rows for each s log p (the order that the paper's theory needs) and LEAST_ROWS in all,
+# or no selected unit that matters less than CLEAR_GAP times as much as the best other one would.
+MAX_INFLATION, ROWS_EACH, LEAST_ROWS, CLEAR_GAP = 5, 1.5, 200, 4
+# An escape of the default search may cost this many times the fit, on an easy and a hard problem.
+EASY_FACTOR, HARD_FACTOR = 0.5, 10.0
+# At a size that a path passes through it gets this share of that, since the next size tries again.
+PATH_SHARE = 0.25
+# A round of kicks that lowers the loss by this share earns another, up to MAX_ROUNDS in all.
+PAYING_GAIN, MAX_ROUNDS = 1e-3, 4
+# One generation takes this share of a round, and the round ends once QUICK_RETURNS copies in a row
+# have led back to the best fit.
+GENERATION_SHARE, QUICK_RETURNS = 0.1, 8
 
-# Kicks, all from the real cases. One drops up to MAX_KICK units, which stay out for AMNESTY rounds
-# of an exact walk or KICK_INEXACT rounds of any other.
-MAX_KICK, AMNESTY, KICK_INEXACT = 5, 1, 2
-# This share of the copies fills up from only one unit in 2 to WILD_STRIDE.
-WILD, WILD_STRIDE = 0.5, 16
-# A generation kicks copies of the PARENTS best fits: as many as its effort pays for, up to a limit
-# for exact models and one for the others.
-PARENTS, GENERATION, MAX_COPIES, INEXACT_COPIES = 4, 25.0, 32, 16
-# There are fewer parents where each would otherwise get fewer copies than this. Not tuned.
-COPIES_EACH = 4
-# The default stops after this effort, or when so many copies have led back to a parent. It does
-# not begin if one kick costs more than DEAREST_KICK.
-QUICK_EFFORT, QUICK_RETURNS, DEAREST_KICK = 250.0, 8, 150.0
-# The same for a round of "thorough", which may always afford CHAIN_KICKS kicks. One round in
-# RESTART_PERIOD goes on from the best fit, and the others start far off.
-CHAIN_EFFORT, CHAIN_RETURNS, CHAIN_KICKS, RESTART_PERIOD = 300.0, 32, 6, 2
-# "thorough" ends after this effort or that of so many kicks, or so many fruitless rounds in a row.
-TOTAL_EFFORT, TOTAL_KICKS, MAX_STALLED = 2000.0, 30, 24
-# The effort of a kick, fitted roughly to timings of the real cases: for a generation, for a copy,
-# and for each entry of its tableau, which grows with the depth beyond PRODUCT_DEPTH. An inexact
-# model adds KICK_MOVES times the effort of a move.
-KICK_WALK_FIXED, KICK_WALK_EACH, KICK_WALK_ENTRY, PRODUCT_DEPTH = 6.0, 0.05, 6e-5, 60
-KICK_MOVES = 10
+# "thorough" ends after this effort or that of THOROUGH_KICKS kicks, whichever is more, or after
+# MAX_FRUITLESS rounds in a row that found nothing.
+THOROUGH_EFFORT, THOROUGH_KICKS, MAX_FRUITLESS = 2000.0, 30, 24
+# One of its rounds takes this share of that, in generations of this effort, up to so many returns.
+THOROUGH_ROUND, THOROUGH_GENERATION, THOROUGH_RETURNS = 0.17, 25.0, 32
+# The most that it spends on backward elimination.
+THOROUGH_ELIMINATION = 8000.0
 
-# Backward elimination needs the Gram matrix of all columns. The default pays up to this many
-# multiplications for it, about half a second, and "thorough" so many times more.
-ELIMINATION_WORK, THOROUGH_ELIMINATION = 1 << 33, 16
-# With fewer rows for each column, the full fit inflates every variance by more than 5, and a
-# well-posed problem goes without.
-SPARE_ROWS = 1.25
+# Kicks, all from the real cases. One drops up to MAX_KICK units. They are tabu for TABU_TENURE
+# rounds of an exact walk, and for all KICK_ROUNDS of any other.
+MAX_KICK, TABU_TENURE, KICK_ROUNDS = 5, 1, 2
+# This share of the copies fills up from only every k-th unit, with k from 2 to MAX_STRIDE.
+HIDING_SHARE, MAX_STRIDE = 0.5, 16
+# The most copies in a generation, for exact models and for the others. Of the latter, the best
+# FINALISTS get FINALIST_MOVES moves.
+MAX_COPIES, INEXACT_COPIES, FINALISTS, FINALIST_MOVES = 32, 16, 4, 3
 # From this share of all units on, elimination costs no more than filling, and so comes first.
 DENSE_SHARE = 0.25
+
+# Efforts, fitted roughly to timings. A fit: its fixed part, each entry of X, and its moves.
+FIT_FIXED, FIT_ENTRY, FIT_MOVES = 4.0, 2e-6, 2
+# One multiplication in a matrix product.
+PRODUCT = 5e-8
+# A kick: a generation, a copy, and each entry of its tableau, which costs more at depths beyond
+# PRODUCT_DEPTH. With an inexact model it also takes about KICK_MOVES moves.
+KICK_FIXED, KICK_EACH, KICK_ENTRY, PRODUCT_DEPTH, KICK_MOVES = 6.0, 0.05, 6e-5, 60, 10

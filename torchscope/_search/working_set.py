@@ -22,21 +22,25 @@ class Screening(NamedTuple):
     loss: float
 
     def has_room(self, budget: Budget) -> bool:
-        """Was it chosen at a support of much the same size?"""
+        """Is the budget at most a little larger than the support that it was chosen at?"""
         pools = len(budget.quota)
         return self.complete or budget.size <= self.size * 3 // 2 + 2 * tuning.STALENESS * pools
 
-    def stale(self, start: Fit, fit: Fit) -> bool:
-        """The more the loss has fallen since the screening, the more a column outside may offer."""
+    def is_stale(self, start: Fit, fit: Fit) -> bool:
+        """Has the loss fallen far more since the screening than in the move from `start` to `fit`?
+
+        The gains of the units outside have then changed by more than the gains that now matter.
+        """
         return not self.complete and self.loss - fit.loss > tuning.STALENESS * (
             start.loss - fit.loss
         )
 
 
-def screen(objective: Objective, budget: Budget, fit: Fit, settled: Tensor | None) -> Screening:
-    """The fit's support, and the best-scoring other units of each pool."""
+def screen(objective: Objective, budget: Budget, fit: Fit, widening: int) -> Screening:
+    """The fit's support, and the best-scoring other units of each pool: `widening` times as many
+    as the objective asks for."""
     layout = budget.layout
-    capacity = objective.capacity(len(budget.free) + round(budget.size * budget.width))
+    capacity = widening * objective.capacity(len(budget.free) + round(budget.size * budget.width))
     wanted = max(
         tuning.LEAST_OFFERED, math.ceil(capacity / budget.width / max(len(budget.quota), 1))
     )
@@ -44,5 +48,5 @@ def screen(objective: Objective, budget: Budget, fit: Fit, settled: Tensor | Non
         return Screening(torch.arange(layout.size, device=layout.device), True, 0, fit.loss)
     units = budget.support(fit.coords)
     counts = wanted + budget.room(units).clamp_min(0)
-    others = budget.leading(budget.by_unit(objective.scores(fit, settled)), counts, without=units)
+    others = budget.leading(budget.by_unit(objective.scores(fit)), counts, without=units)
     return Screening(budget.coords(torch.cat([units, others])), False, len(units), fit.loss)

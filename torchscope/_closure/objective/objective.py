@@ -24,8 +24,6 @@ _RENEWALS = 4
 
 
 class ClosureObjective:
-    guide = None
-
     def __init__(self, caller: Caller, point: Tensor, seen: bool, narrow: bool) -> None:
         """`point` has the starting weights. `seen` says that the closure runs linear layers that
         can be traced, and `narrow` that calls may compute those from their live columns alone."""
@@ -91,7 +89,7 @@ class ClosureObjective:
             fit.gradient = self._evaluate(self._layout.spread(fit.coords, fit.values))[1]
         return self._budget.reduced(fit.gradient, fit.coords, fit.values)
 
-    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
+    def scores(self, fit: Fit) -> Tensor:
         return self._curvature.scores(fit, self.gradient(fit))
 
     def capacity(self, live: int) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -17,7 +16,6 @@ from ..._support.ragged import listed
 from ..._support.ranks import Ranks
 from ..data.problem import HeadProblem
 from ..losses.custom import Differentiated
-from ..losses.named import Poisson, Squared
 from . import refits
 from .columns import Columns, ColumnStore
 from .restricted import hessian_fits
@@ -32,9 +30,6 @@ _SMALL, _NARROW, _FEW_WEIGHTS = 1 << 20, 1 << 14, 1 << 24
 _LEAST_OFFERED, _MOST_OFFERED = 32, 256
 # Below this share of the null loss, unpenalised data counts as separated.
 _SEPARATED = 1e-7
-# Counts are lopsided if Kish's effective number of rows, weighted by them, is below this share.
-# Counts with a log-normal mean get there at a standard deviation of 1.5.
-_LOPSIDED = 0.1
 
 
 class _Evaluated(NamedTuple):
@@ -117,21 +112,6 @@ class HeadObjective:
         loss = self._terms.loss
         return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.irregular))
 
-    @functools.cached_property
-    def guide(self) -> HeadObjective | None:
-        """Least squares on the logs of lopsided counts. Any support fits their few largest rows,
-        and the Poisson loss's models see no others."""
-        loss = self._problem.loss
-        if not isinstance(loss, Poisson):
-            return None
-        counts = loss.weights * loss.targets
-        sums, squares = self._ranks.sum_each(counts.sum(1), counts.square().sum(1))
-        if not (sums.square() < _LOPSIDED * self.rows * squares).any():
-            return None
-        logs = Squared((loss.targets + 0.5).log(), loss.weights)
-        problem = dataclasses.replace(self._problem, loss=logs, constant=0.0)
-        return HeadObjective(problem, self._budget, self._ranks)
-
     def loss_at(self, fit: Fit) -> float:
         at = self._at(fit)
         penalty = at.ridge @ fit.values.square() / 2
@@ -160,7 +140,7 @@ class HeadObjective:
             fit.gradient.index_add_(0, fit.coords, at.ridge * fit.values)
         return self._budget.reduced(fit.gradient, fit.coords, fit.values)
 
-    def scores(self, fit: Fit, settled: Tensor | None = None) -> Tensor:
+    def scores(self, fit: Fit) -> Tensor:
         at, view = self._at(fit), self._view
         live = at.live & (at.columns.numbers < view.width) if self._centred else at.live
         if view.has_whole_columns():
@@ -173,23 +153,19 @@ class HeadObjective:
         bias.div_(totals + self._problem.bias_l2)
         scores.index_fill_(0, fit.coords, 0.0)
 
-        outputs = slice(None) if settled is None else (~settled).nonzero()[:, 0]
-        squares, totals = weight[outputs], totals[outputs]
-        slots = slots[outputs] if len(slots) > 1 else slots
-
         # A constant column is of no use, except to take up a share of a total.
         dead = math.inf if self._budget.box_with_sums is None else torch.finfo(torch.float32).tiny
 
         def gains(variances: Tensor, columns: Tensor | slice) -> Tensor:
             curvature = totals[:, None].to(variances.dtype) * variances
-            return squares[:, columns] / curvature.masked_fill_(curvature == 0, dead).add_(
+            return weight[:, columns] / curvature.masked_fill_(curvature == 0, dead).add_(
                 self._problem.l2
             )
 
         residuals = (at.slopes[0] / self._weights).nan_to_num_(0.0, 0.0, 0.0)
         traits = torch.stack([at.product[0], residuals])
         found = self._screen.gains(at.columns.block, slots, traits, gains)
-        weight.fill_(-1.0)[outputs] = found
+        weight.copy_(found)
         return scores
 
     def _centred_gradient(self, fit: Fit) -> Tensor:

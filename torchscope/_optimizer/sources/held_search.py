@@ -7,47 +7,47 @@ from dataclasses import replace
 
 import torch
 
-from ..._search.loop import Advance, Search, Settings
-from ..._search.protocol import Fit
+from ..._budget.budget import Budget
+from ..._search.loop import Search
+from ..._search.protocol import Fit, Objective
+from ..._search.settings import Advance, Ending, Rounds, Settings
 
 #: A working set that lowers the loss by less than this share of it is the last one.
 LAST_GAIN = 3e-3
-# Iterations among one working set. A loss without a minimiser would go on gaining.
-_MAX_ITERATIONS = 30
-# Rounds of restarts in a working set that brought an exchange. They stand in for the columns that
+# Rounds of "thorough" in a working set that brought an exchange. They make up for the columns that
 # a search in memory would come across on its way, and cost no pass.
-_CHAINS = 2
+_EXTRA_ROUNDS = 2
 
 
 class WorkingSetSearch(Search):
-    """Goes on until the working set has nothing more to offer, since the next reading is a pass."""
+    """Each iteration is a whole search among the held columns, since new ones cost a pass."""
+
+    def __init__(self, objective: Objective, budget: Budget) -> None:
+        super().__init__(objective, budget)
+        self._inner = Search(objective, budget)
+
+    def begin(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Advance:
+        return Advance(self._default_search(point, settings, expired), Ending.DESCENT)
 
     def advance(
-        self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
+        self, point: Fit, rounds: Rounds, settings: Settings, expired: Callable[[], bool]
     ) -> Advance:
-        settings = replace(settings, intermediate=False)
-        # That gradient speaks of columns that the objective does not have.
-        point.gradient = None
-        advance = self._exhaust(point, cold, rounds, settings, expired)
-        exchanged = not cold and len(advance.fit.coords) == len(point.coords)
-        if not exchanged or settings.search == "thorough":
-            return advance
-        if settings.search == "swap" and not torch.equal(advance.fit.coords, point.coords):
-            thorough = replace(settings, search="thorough")
-            for chain in range(_CHAINS):
-                number = 1 + chain + _CHAINS * rounds
-                advance = super().advance(advance.fit, False, number, thorough, expired)
-        slight = 0 < point.loss - advance.fit.loss < LAST_GAIN * abs(advance.fit.loss)
-        return advance._replace(final=slight and not expired())
+        fit = self._default_search(point, settings, expired)
+        same = torch.equal(fit.coords, point.coords)
+        if len(fit.coords) != len(point.coords):
+            return Advance(fit, Ending.DESCENT)
+        thorough = replace(settings, search="thorough", intermediate=False)
+        if settings.search == "thorough":
+            return self._inner.advance(fit, rounds, thorough, expired)
+        if settings.search == "swap" and not same:
+            for extra in range(_EXTRA_ROUNDS):
+                number = Rounds(1 + extra + _EXTRA_ROUNDS * rounds.total)
+                fit = self._inner.advance(fit, number, thorough, expired).fit
+        slight = 0 < point.loss - fit.loss < LAST_GAIN * abs(fit.loss) and not expired()
+        return Advance(fit, Ending.FINAL if slight else Ending.ESCAPE)
 
-    def _exhaust(
-        self, point: Fit, cold: bool, rounds: int, settings: Settings, expired: Callable[[], bool]
-    ) -> Advance:
-        advance, last = super().advance(point, cold, rounds, settings, expired), point
-        for _ in range(_MAX_ITERATIONS):
-            fit = advance.fit
-            settled = not last.loss - fit.loss > self.objective.tolerance(fit.loss)
-            if (settled and advance.effort is not None) or expired():
-                break
-            advance, last = super().advance(fit, False, rounds, settings, expired), fit
-        return advance
+    def _default_search(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Fit:
+        # That gradient has entries for columns that the objective does not hold.
+        point.gradient = None
+        search = "swap" if settings.search == "thorough" else settings.search
+        return self._inner.run(point, replace(settings, search=search, intermediate=False), expired)

@@ -1,0 +1,78 @@
+"""How much work the escapes from a local minimum may take.
+
+Work is estimated by formulas, in roughly the milliseconds of one CPU core. No clock is read, so a
+search with a given seed repeats exactly. The default search may spend a multiple of what the fit
+itself costs: a small one on an easy problem, and a larger one on a hard problem.
+"""
+
+from __future__ import annotations
+
+import math
+
+from . import tuning
+from .descent import Descent, Fits
+from .prices import Prices
+from .protocol import Cost
+
+
+def is_easy(descent: Descent, fits: Fits, rows: int) -> bool:
+    """Is a local minimum of this problem very likely the best support?
+
+    That takes columns that are far from collinear, and then either as many `rows` as the paper's
+    theory needs, or selected units that all matter far more than any other would.
+    """
+    budget, model = descent.budget, descent.model(fits)
+    if model.hessians is None:
+        return False
+    problems, blocks, _ = descent.subproblem.coords.shape
+    selected = budget.size / problems / (1 if descent.pools.aligned else blocks)
+    needed = tuning.ROWS_EACH * selected * math.log(budget.count / problems)
+    many_rows = rows >= max(needed, tuning.LEAST_ROWS)
+    for members, part in model.chunks(fits.support.shape[1]):
+        prices = Prices(part, fits.support[members])
+        easy = prices.tableau.inflation() < tuning.MAX_INFLATION
+        if not many_rows:
+            easy &= prices.costs.amin(1) > tuning.CLEAR_GAP * prices.gains.amax(1)
+        if not easy.all():
+            return False
+    return True
+
+
+def fit_cost(descent: Descent, fits: Fits, rows: int) -> float:
+    """Of a search that ends at its first local minimum: its passes over X, and a few moves."""
+    problems, outputs = len(fits.losses), fits.values.shape[:2].numel()
+    entries = rows * descent.budget.layout.size / outputs * math.sqrt(outputs)
+    moves = tuning.FIT_MOVES * (1 if descent.subproblem.exact else 2)
+    fixed, each = descent.subproblem.cost(_depth(descent, fits))
+    return tuning.FIT_FIXED + tuning.FIT_ENTRY * entries + moves * (fixed + problems * each)
+
+
+def elimination_cost(descent: Descent, fits: Fits, rows: int) -> float:
+    """Of the Hessians of all columns, eliminating from them, and refitting what is left."""
+    outputs = fits.values.shape[:2].numel()
+    width = descent.budget.layout.size / outputs
+    hessians = 1 if descent.subproblem.exact else outputs
+    products = width**2 * (hessians * rows + 3 * outputs * width)
+    fixed, each = descent.subproblem.cost(_depth(descent, fits))
+    # Units of several positions are dropped a share at a time, with new prices for each share.
+    rounds = 1 if descent.pools.aligned else math.log(descent.budget.count) / tuning.GROUP_SHARE
+    return rounds * (fixed + tuning.PRODUCT * products) + len(fits.losses) * each
+
+
+def kick_cost(descent: Descent, fits: Fits) -> Cost:
+    """Of a generation of kicks, and of each copy in it, with the exchanges that follow."""
+    problems, blocks, positions = fits.values.shape
+    depth = _depth(descent, fits)
+    entries = blocks * positions * depth * (1 + depth / tuning.PRODUCT_DEPTH)
+    walk = tuning.KICK_EACH + tuning.KICK_ENTRY * entries * descent.pools.cell_width**2
+    if descent.subproblem.exact and descent.pools.aligned:
+        return Cost(tuning.KICK_FIXED, problems * walk)
+    fixed, each = descent.subproblem.cost(depth)
+    moves = tuning.KICK_MOVES
+    return Cost(tuning.KICK_FIXED + moves * fixed, problems * (walk + moves * each))
+
+
+def _depth(descent: Descent, fits: Fits) -> int:
+    """About how many live positions a block has."""
+    slots, blocks = fits.support.shape[1], fits.values.shape[1]
+    return slots if descent.pools.aligned else math.ceil(slots * descent.budget.width / blocks)
