@@ -111,7 +111,8 @@ class Search:
     def _fill(self, position: Position) -> Position:
         position = position.after(position.descent.fill(position.fits))
         if self._budget.box_with_sums is not None and position.fit.loss == math.inf:
-            position = self._reach_totals(position.fit)
+            position = self._screen(self._reaching_totals(position.fit))
+            position = position.unchanged(moved=True, at_local_minimum=False)
         self._position = position
         return position
 
@@ -156,6 +157,7 @@ class Search:
     def _iterate_as_paper(self, start: Fit) -> Advance:
         if self._is_infeasible(start):
             fit = paper.resize(self.objective, self._budget, start, self._limits)
+            fit = self._reaching_totals(fit) if fit.loss == math.inf else fit
             return Advance(fit, Ending.DESCENT)
         better = paper.splice(self.objective, self._budget, start, self._limits)
         return Advance(start, Ending.ESCAPE) if better is None else Advance(better, Ending.DESCENT)
@@ -191,11 +193,10 @@ class Search:
     def _enter(self, fit: Fit, coords: Tensor) -> Position:
         return enter(self.objective, self._budget, self._limits, fit, coords, self._position)
 
-    def _reach_totals(self, fit: Fit) -> Position:
-        """For a support that was cut down to too few weights for a total: one that has enough."""
+    def _reaching_totals(self, fit: Fit) -> Fit:
+        """For a support that was cut down to too few weights for a total: a fit that has enough."""
         coords = self._budget.coords(self._budget.reaching(self._budget.units(fit.coords)))
-        position = self._screen(self._refitted(Fit(coords, spread_over(coords, fit)[0], math.inf)))
-        return position.unchanged(moved=True, at_local_minimum=False)
+        return self._refitted(Fit(coords, spread_over(coords, fit)[0], math.inf))
 
     def _is_infeasible(self, fit: Fit) -> bool:
         return self._budget.is_infeasible(self._budget.support(fit.coords))

@@ -73,7 +73,7 @@ STALENESS = 8
 # or no selected unit that matters less than CLEAR_GAP times as much as the best other one would.
 MAX_INFLATION, ROWS_EACH, LEAST_ROWS, CLEAR_GAP = 5, 1.5, 200, 4
 # An escape of the default search may cost this many times the fit, on an easy and a hard problem.
-EASY_FACTOR, HARD_FACTOR = 0.5, 10.0
+EASY_FACTOR, HARD_FACTOR = 0.75, 10.0
 # At a size that a path passes through it gets this share of that, since the next size tries again.
 PATH_SHARE = 0.25
 # A round of kicks that lowers the loss by this share earns another, up to MAX_ROUNDS in all.
