@@ -8,6 +8,7 @@ import torch
 from pytest import approx
 from scipy.optimize import linprog
 
+from torchscope._head.losses.custom import Differentiated
 from torchscope._search.protocol import tolerance_for
 from torchscope._solvers import lbfgs
 from torchscope._solvers.common import Box, Stop
@@ -40,6 +41,27 @@ def test_least_absolute_deviations_equal_the_linear_program(seed, low):
     box = None if low is None else Box(zeros, zeros + math.inf)
     solution = minimize(lambda w: (X @ w - y).abs().mean(), zeros, box=box)
     assert solution.stop is Stop.MINIMUM and solution.loss == approx(best.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_start_at_a_kinked_minimum_is_confirmed(dtype):
+    X, y = regression(0)
+    costs, equations = np.r_[np.zeros(5), np.ones(160) / 80], np.c_[X, np.eye(80), -np.eye(80)]
+    best = linprog(costs, A_eq=equations, b_eq=y, bounds=[(None, None)] * 5 + [(0, None)] * 160)
+    X, y = X.to(dtype), y.to(dtype)
+    solution = minimize(lambda w: (X @ w - y).abs().mean(), best.x[:5], dtype)
+    assert solution.stop is Stop.MINIMUM and solution.loss == approx(best.fun, rel=1e-6)
+
+
+def test_the_curvature_of_a_quantile_loss_is_near_the_density_of_its_residuals():
+    y = torch.tensor(np.random.default_rng(0).standard_normal((1, 1000)))
+
+    def median_loss(z):
+        return (z - y).abs().mean() / 2, (z - y).sign() / 2000
+
+    loss = Differentiated(median_loss, torch.full_like(y, 1e-3), 2.0**-52)
+    density = 1000 * loss.derivatives(torch.zeros_like(y), curved=True)[2]
+    assert density.numpy() == approx((2 * math.pi) ** -0.5, rel=0.3)
 
 
 def test_a_kink_too_large_for_full_bfgs_is_no_minimum(monkeypatch):

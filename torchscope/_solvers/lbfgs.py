@@ -170,8 +170,13 @@ class _Run:
             if following is not None:
                 self.current = following
                 bundle.append(following)
-                if iteration % window:
-                    continue
+            elif search.overshoot is not None:
+                # A null step: the point stays on its kink, and learns the gradient beyond it.
+                bundle.append(search.overshoot)
+                following = search.with_curvature(self.current, search.overshoot.curvature)
+                self.current = following
+            if following is not None and iteration % window:
+                continue
             loss = self.current.loss
             gain, least = window_start.loss - loss, goal.tolerance(loss)
             coarse = max(goal.least(loss), math.sqrt(least * abs(loss)))

@@ -47,6 +47,8 @@ class LineSearch:
         self._evaluate, self._box, self._guess, self.noise = evaluate, box, guess, noise
         #: The largest rounding error seen in the loss, and the most that may count as one.
         self._error = self.max_error = 0.0
+        #: The last search's nearest trial that was beyond a minimum along its direction, if any.
+        self.overshoot: BfgsIterate | None = None
 
     def rounding(self, loss: float) -> float:
         """The absolute rounding error of `loss`. Cancellation can make it far exceed `noise`."""
@@ -63,6 +65,7 @@ class LineSearch:
     def step(self, start: BfgsIterate) -> BfgsIterate | None:
         """The iterate after a step that lowers the loss and, if possible, meets the Wolfe
         condition. None if no step lowers the loss."""
+        self.overshoot = None
         if not start.model_gain > 0:
             return None
         low, high, length, best = 0.0, math.inf, 1.0, None
@@ -77,6 +80,8 @@ class LineSearch:
             usable = math.isfinite(rise) and math.isfinite(after) and before < 0
             if usable and _UNEXPLAINED * max(-before, after) < rise <= self.max_error:
                 self._error = max(self._error, rise)
+            if usable and after > 0:
+                self.overshoot = trial
             noise = self.rounding(start.loss)
             flattened = _WOLFE * before <= after <= -_WOLFE * before
             if usable and (rise <= ARMIJO * before or (rise <= noise and flattened)):

@@ -50,10 +50,13 @@ class Differentiated(Loss):
         typical = curvature.abs().mean()
         linear = (curvature == 0).sum() > _LINEAR * curvature.numel()
         self.irregular = self.irregular | linear | (curvature < -_CONCAVE * typical).any()
-        # Models need a positive curvature, so add a small share of the typical one. If there is
-        # none at all, take that of a parabola with this value and gradient.
-        typical = torch.where(typical > 0, typical, gradient.square().sum() / value.abs())
-        return value[None], gradient, curvature.abs() + 1e-3 * typical.nan_to_num(0, 0, 0)
+        # Models need a positive curvature, so add a small share of the typical one.
+        measured = curvature.abs() + 1e-3 * typical
+        # In a quantile or hinge loss, only the few rows that happen to cross a kink show any
+        # curvature. All rows then get that of a squared loss with this value and gradient.
+        kinked = ((curvature == 0) & (gradient != 0)).sum() > _LINEAR * gradient.count_nonzero()
+        smoothed = gradient.square().sum() / (2 * value.abs()) * self.weights / self.weights.mean()
+        return value[None], gradient, smoothed.nan_to_num(0, 0, 0).where(kinked, measured)
 
 
 def custom_loss(
