@@ -61,7 +61,7 @@ def certify(
     optimizer.solve(head_loss, max_time=seconds, progress=False)
     device = head_loss.head.weight.device
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        proof = _Proof(series, problem_of(head_loss, series.ranks), head_loss.loss)
+        proof = _Proof(series, head_loss)
         with progress_bar(progress, unit=" nodes", unit_scale=True) as bar:
 
             def show() -> None:
@@ -83,8 +83,9 @@ def certify(
 class _Proof:
     """One call of `certify`. Its bound and its best fit stay valid if `run` is interrupted."""
 
-    def __init__(self, series: Series, head: HeadProblem, loss: str) -> None:
-        self._series, self._head, self._squared = series, head, loss == "squared"
+    def __init__(self, series: Series, head_loss: HeadLoss) -> None:
+        head = problem_of(head_loss, series.ranks)
+        self._series, self._head, self._squared = series, head, head_loss.loss == "squared"
         self._incumbent: Incumbent | None = None
         self._trees: list[Tree] = []
         self._loss = float(head.evaluate(gradient=False))

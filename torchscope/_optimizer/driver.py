@@ -1,4 +1,8 @@
-"""What stands behind the optimizer's methods: its plan, its stored state and its stepper."""
+"""The implementation behind `SpliceOptimizer`'s methods.
+
+The `Driver` turns the param groups into a `Plan`, runs each step through a stepper, and writes the
+support and the progress to the optimizer's `state`.
+"""
 
 from __future__ import annotations
 
@@ -27,16 +31,17 @@ from .progress import Progress
 from .sources.readings import Change
 from .step import Stepper
 
-_BATCHES = (
+_BATCHES_WARNING = (
     "the closure's data is another batch at each step, so the head will end as the fit to the last "
     "batch alone. For mini-batches, pass steps_per_epoch=len(loader) to SpliceOptimizer."
 )
-# One step with other data may be an honest change of the data set. This many in a row are a loader.
+# One step with new data may be a deliberate change of the data set. This many in a row suggest that
+# the closure draws mini-batches.
 _BATCHES_IN_A_ROW = 2
 
 
 class Plan(NamedTuple):
-    """What the options mean, and their checksum."""
+    """The budget and the search's settings that the param groups ask for, and their checksum."""
 
     digest: int
     budget: Budget
@@ -44,18 +49,21 @@ class Plan(NamedTuple):
 
 
 @dataclasses.dataclass
-class Promise:
-    """A running `solve` or path promises that nobody changes this closure's data."""
+class FixedData:
+    """A running `solve` or path, during which the data of `closure` is taken not to change."""
 
     closure: Closure
-    #: Has a step read the data since the promise was made?
+    #: Has a step read the data yet? Later steps may then rely on what it cached.
     read: bool = False
-    #: Does a path go on from the present size to a larger one?
+    #: Is this a size of a path that a larger size will follow?
     intermediate: bool = False
 
 
-def _glance(groups: list[options.Group]) -> str | None:
-    """Tells apart any two sets of groups that hold no arrays, far faster than checking them."""
+def _fingerprint(groups: list[options.Group]) -> str | None:
+    """A text that changes whenever the groups do, and is far faster than validating them.
+
+    None if an option is an array, whose repr does not show all its entries.
+    """
     values = [[value for key, value in group.items() if key != "params"] for group in groups]
     if any(hasattr(value, "shape") for each in values for value in each):
         return None
@@ -66,17 +74,22 @@ def _glance(groups: list[options.Group]) -> str | None:
 
 
 class Driver:
-    """All that lasts is in `param_groups` and, once `flush` has run, in `state`."""
+    """Runs one optimizer's steps, and holds its caches.
+
+    Nothing here has to be saved: after `flush`, the optimizer's `param_groups` and `state` hold all
+    that a checkpoint needs.
+    """
 
     def __init__(self, optimizer: torch.optim.Optimizer, process_group: GroupHandle) -> None:
-        # Weak, so that an optimizer's caches go as soon as it does.
+        # A weak reference avoids a cycle, so the caches are freed as soon as the optimizer is.
         self._optimizer, self._process_group = weakref.proxy(optimizer), process_group
         self._plan: Plan | None = None
-        self._glance: str | None = None
+        self._fingerprint: str | None = None
         self._steps_per_epoch: int | None = None
-        #: The budget and the support that were last stored, and each mask with its version.
+        #: The budget and the support that were last stored, and each mask with its version counter.
+        #: This saves computing the support from the masks at every step.
         self._support: tuple[Budget, Tensor, list[tuple[Tensor, int]]] | None = None
-        self._promise: Promise | None = None
+        self._fixed: FixedData | None = None
         self.stepper: Stepper | None = None
         self._batch_stepper: BatchStepper | None = None
         self._batches_seen, self._warned = 0, False
@@ -84,11 +97,14 @@ class Driver:
         self.evaluations = 0
 
     def plan(self, groups: list[options.Group] | None = None) -> Plan:
-        """Rebuilt only when something has changed."""
-        glance = _glance(groups or self._optimizer.param_groups)
-        if self._plan is not None and glance is not None and glance == self._glance:
+        """The plan for `groups`, by default the optimizer's own. Raises for invalid options.
+
+        It is cached, and keeps its budget if only `sparsity` has changed.
+        """
+        fingerprint = _fingerprint(groups or self._optimizer.param_groups)
+        if self._plan is not None and fingerprint is not None and fingerprint == self._fingerprint:
             return self._plan
-        self._glance = None
+        self._fingerprint = None
         groups = [options.normalised(group) for group in groups or self._optimizer.param_groups]
         digest, params, plan = options.digest(groups), options.trainable(groups), self._plan
         if plan is not None and not plan.budget.layout.describes(params):
@@ -103,7 +119,7 @@ class Driver:
             else:
                 plan = Plan(digest, Budget(groups, Layout(params)), settings)
             self._steps_per_epoch = length
-        self._plan, self._glance = plan, glance
+        self._plan, self._fingerprint = plan, fingerprint
         return plan
 
     def ranks(self) -> Ranks:
@@ -111,25 +127,34 @@ class Driver:
         return Ranks(self._process_group.get(), device)
 
     def stored(self, param: Tensor) -> dict[str, Any]:
+        """The state of `param`, or a blank one if it has none or its shape has changed."""
         stored = self._optimizer.state.get(param)
         if not stored or stored["mask"].shape != param.shape:
             return checkpoint.blank_entry(param)
         return stored
 
     def progress(self, budget: Budget) -> Progress:
-        """A tensor that has joined since the last step makes the search start again."""
+        """The stored progress.
+
+        Tensors added since the last step have none, so this takes that of the tensor with the most
+        steps. Adding a tensor changes the options' checksum, which then restarts the search.
+        """
         entries = [self.stored(param) for param in budget.params or budget.layout.params]
         return checkpoint.progress_of(max(entries, key=lambda stored: stored["steps"]))
 
     def units(self, budget: Budget) -> Tensor:
-        if (units := self._stored_units(budget)) is not None:
+        """The stored support, as sorted units of `budget`."""
+        if (units := self._cached_units(budget)) is not None:
             return units
         layout = budget.layout
         masks = [self.stored(param)["mask"].to(layout.device) for param in layout.params]
         return budget.units(layout.join(masks).nonzero()[:, 0])
 
     def store(self, budget: Budget, units: Tensor, progress: Progress) -> None:
-        """This ends a mini-batch loop, whose sums are for other weights."""
+        """Write the support `units` and `progress` to the optimizer's state.
+
+        This also discards a running mini-batch loop, whose sums belong to the earlier weights.
+        """
         self._batch_stepper = None
         self._store(budget, units, progress)
 
@@ -145,7 +170,7 @@ class Driver:
 
     def _store(self, budget: Budget, units: Tensor, progress: Progress) -> None:
         params = budget.layout.params
-        if self._stored_units(budget) is units:
+        if self._cached_units(budget) is units:
             masks = [self.stored(param)["mask"] for param in params]
         else:
             with torch.inference_mode(False):
@@ -155,8 +180,8 @@ class Driver:
             self._optimizer.state[param] = checkpoint.entry(mask, progress, epoch)
         self._support = budget, units, [(mask, mask._version) for mask in masks]
 
-    def _stored_units(self, budget: Budget) -> Tensor | None:
-        """What `store` was last given, unless the masks were touched since."""
+    def _cached_units(self, budget: Budget) -> Tensor | None:
+        """The support that was last stored, or None if the budget or a mask has changed since."""
         if self._support is None or self._support[0] is not budget:
             return None
         pairs = zip(budget.layout.params, self._support[2], strict=True)
@@ -164,28 +189,33 @@ class Driver:
         return self._support[1] if same else None
 
     def expired(self) -> bool:
-        # By vote, since a rank that stopped on its own clock would leave the others waiting.
+        """Has the deadline passed on any rank?"""
+        # A rank that stopped by its own clock would leave the others waiting.
         return self.ranks().any(time.monotonic() >= self.deadline)
 
     @contextlib.contextmanager
-    def fixed_data(self, closure: Closure) -> Iterator[Promise]:
-        """Inside, nobody else touches the closure's data, so steps may share their caches."""
-        outer = self._promise
-        self._promise = outer if outer and outer.closure is closure else Promise(closure)
+    def fixed_data(self, closure: Closure) -> Iterator[FixedData]:
+        """A block in which the closure's data must not change, so that steps share their caches."""
+        outer = self._fixed
+        self._fixed = outer if outer and outer.closure is closure else FixedData(closure)
         try:
-            yield self._promise
+            yield self._fixed
         finally:
-            self._promise = outer
+            self._fixed = outer
 
     def step(self, closure: Closure) -> Tensor | None:
+        """Take one step. Returns the loss, or None if the closure returned None."""
         with outside_inference_mode(options.trainable(self._optimizer.param_groups)):
             self._require_agreement(closure)
             return self._step(closure)
 
     def _require_agreement(self, closure: Closure) -> None:
-        """Ranks that differ in more than their rows would part ways inside some collective."""
-        ranks, promise, optimizer = self.ranks(), self._promise, self._optimizer
-        compared = promise is not None and promise.closure is closure and promise.read
+        """Raise on every rank if the ranks differ in anything but their rows.
+
+        Otherwise they would make different collective calls, and hang.
+        """
+        ranks, fixed, optimizer = self.ranks(), self._fixed, self._optimizer
+        compared = fixed is not None and fixed.closure is closure and fixed.read
         if ranks.size == 1:
             return
         with ranks.together():
@@ -201,36 +231,38 @@ class Driver:
         progress = self.progress(budget)
         if progress.options != digest:
             progress = dataclasses.replace(progress.restarted(), options=digest)
-        promise = self._promise
-        if promise is None or promise.closure is not closure:
+        fixed = self._fixed
+        if fixed is None or fixed.closure is not closure:
             if (length := self._steps_per_epoch) is not None:
                 return self._batch_step(closure, progress, budget, settings, length)
-            promise = Promise(closure)
-        settings = dataclasses.replace(settings, intermediate=promise.intermediate)
+            fixed = FixedData(closure)
+        settings = dataclasses.replace(settings, intermediate=fixed.intermediate)
         stepper = self._stepper_for(closure, budget)
         before = stepper.source.evaluations
         try:
-            with _own_algebra(stepper.source.caller):
+            with _without_autocast_or_grad(stepper.source.caller):
                 progress, units, loss = stepper.step(
-                    closure, progress, self.units(budget), settings, self.expired, promise.read
+                    closure, progress, self.units(budget), settings, self.expired, fixed.read
                 )
         except Skipped:
             return None
         self.store(budget, units, progress)
         self.evaluations += stepper.source.evaluations - before
-        promise.read = True
-        self._notice_batches(stepper.change is Change.BATCH and promise is not self._promise)
+        fixed.read = True
+        self._warn_of_batches(stepper.change is Change.BATCH and fixed is not self._fixed)
         return loss
 
-    def _notice_batches(self, another: bool) -> None:
-        self._batches_seen = self._batches_seen + 1 if another else 0
+    def _warn_of_batches(self, new_batch: bool) -> None:
+        """Count consecutive steps that saw a `new_batch`, and warn once when there are too many."""
+        self._batches_seen = self._batches_seen + 1 if new_batch else 0
         if self._batches_seen >= _BATCHES_IN_A_ROW and not self._warned:
             self._warned = True
-            warnings.warn(_BATCHES, stacklevel=2)
+            warnings.warn(_BATCHES_WARNING, stacklevel=2)
 
     def _batch_step(
         self, closure: Closure, progress: Progress, budget: Budget, settings: Settings, length: int
     ) -> Tensor | None:
+        """One step of the mini-batch loop, whose epochs have `length` steps."""
         stepper = self._batch_stepper
         if stepper is None or stepper.budget is not budget:
             self.flush()
@@ -239,7 +271,7 @@ class Driver:
                 budget, self.ranks(), groups, checkpoint.epoch_of(self._optimizer.state)
             )
             self._batch_stepper, self.stepper = stepper, None
-        with _own_algebra(stepper.caller):
+        with _without_autocast_or_grad(stepper.caller):
             progress, units, loss = stepper.step(
                 closure, progress, self.units(budget), settings, length
             )
@@ -247,6 +279,7 @@ class Driver:
         return loss
 
     def _stepper_for(self, closure: Closure, budget: Budget) -> Stepper:
+        """The last stepper, with its caches, if it suits the closure and budget; else a new one."""
         stepper = self.stepper
         if stepper is None or stepper.budget is not budget or not stepper.serves(closure):
             stepper = Stepper(budget, self.ranks(), closure)
@@ -255,8 +288,8 @@ class Driver:
 
 
 @contextlib.contextmanager
-def _own_algebra(caller: Caller) -> Iterator[None]:
-    """Turn autocast and gradients off, for all but the calls of the closure."""
+def _without_autocast_or_grad(caller: Caller) -> Iterator[None]:
+    """Turn off autocast and gradients. `caller` turns them on again while it calls the closure."""
     kind = caller.layout.device.type
     caller.autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
     with torch.no_grad(), torch.autocast(kind, enabled=False):

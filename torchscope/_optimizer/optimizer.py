@@ -169,14 +169,14 @@ class SpliceOptimizer(torch.optim.Optimizer):
         driver.deadline, before = time.monotonic() + seconds, driver.evaluations
         try:
             with (
-                driver.fixed_data(closure) as promise,
+                driver.fixed_data(closure) as fixed,
                 progress_bar(progress, total=max_steps, unit="step") as bar,
             ):
                 status = None
                 while status is None:
                     # A hook may change the data between any two steps.
                     if self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks:
-                        promise.read = False
+                        fixed.read = False
                     status = self._solve_step(closure, history, steps)
                     bar.set_postfix(loss=history[-1] if history else None, refresh=False)
                     bar.update()

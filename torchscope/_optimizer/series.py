@@ -119,8 +119,8 @@ class Series:
         one.
         """
         self.resize(sparsity)
-        with self._driver.fixed_data(closure) as promise:
-            promise.intermediate = intermediate
+        with self._driver.fixed_data(closure) as fixed:
+            fixed.intermediate = intermediate
             return self._optimizer.solve(closure, max_steps=max_steps, progress=False)
 
     @torch.no_grad()
