@@ -142,7 +142,7 @@ def test_a_refit_that_would_not_fit_goes_matrix_free(monkeypatch, limit):
     if limit == "hessian":
         monkeypatch.setattr(restricted, "_MAX_DENSE", 50)
     else:
-        monkeypatch.setattr(sources, "_fits", lambda *_: False)
+        monkeypatch.setattr(sources, "_fits_in_memory", lambda *_: False)
     with Watcher() as watcher:
         _, result = fit("head", data, target, 150)
     assert torch.equal(result.support, truth.nonzero()[:, 0])

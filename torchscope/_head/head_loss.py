@@ -24,7 +24,7 @@ from .memo import Memo
 
 # Up to this many entries, the constructor checks that X is finite. A larger X is checked by the
 # first product with it, which saves a pass.
-_CHECK_AT_ONCE = 1 << 24
+_CHECK_AT_ONCE = 1 << 22
 
 
 class HeadLoss:
