@@ -52,7 +52,7 @@ def elimination_cost(descent: Descent, fits: Fits, rows: int) -> float:
     outputs = fits.values.shape[:2].numel()
     width = descent.budget.layout.size / outputs
     hessians = 1 if descent.subproblem.exact else outputs
-    products = width**2 * (hessians * rows + 3 * outputs * width)
+    products = width**2 * (hessians * rows + 6 * outputs * width)
     fixed, each = descent.subproblem.cost(_depth(descent, fits))
     # Units of several positions are dropped a share at a time, with new prices for each share.
     rounds = 1 if descent.pools.aligned else math.log(descent.budget.count) / tuning.GROUP_SHARE

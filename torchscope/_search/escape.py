@@ -52,10 +52,11 @@ def kick(position: Position, settings: Settings, rounds: Rounds) -> Escaped:
 
 
 def _default_allowance(position: Position, settings: Settings) -> float:
-    factor = tuning.EASY_FACTOR if position.is_easy else tuning.HARD_FACTOR
-    if settings.intermediate:
-        factor *= tuning.PATH_SHARE
-    return factor * effort.fit_cost(position.descent, position.fits, position.rows)
+    fit = effort.fit_cost(position.descent, position.fits, position.rows)
+    allowance = tuning.EASY_FACTOR * fit
+    if not position.is_easy:
+        allowance = min(tuning.HARD_FACTOR * fit, fit + tuning.HARD_EXTRA)
+    return allowance * tuning.PATH_SHARE if settings.intermediate else allowance
 
 
 def _default_round(position: Position, settings: Settings, rng: np.random.Generator) -> Escaped:

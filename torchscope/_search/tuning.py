@@ -73,14 +73,15 @@ STALENESS = 8
 # or no selected unit that matters less than CLEAR_GAP times as much as the best other one would.
 MAX_INFLATION, ROWS_EACH, LEAST_ROWS, CLEAR_GAP = 5, 1.5, 200, 4
 # An escape of the default search may cost this many times the fit, on an easy and a hard problem.
-EASY_FACTOR, HARD_FACTOR = 0.75, 10.0
+# Large fits would hardly bear the latter, so it is at most the fit's own cost and HARD_EXTRA.
+EASY_FACTOR, HARD_FACTOR, HARD_EXTRA = 0.75, 12.0, 250.0
 # At a size that a path passes through it gets this share of that, since the next size tries again.
 PATH_SHARE = 0.25
 # A round of kicks that lowers the loss by this share earns another, up to MAX_ROUNDS in all.
 PAYING_GAIN, MAX_ROUNDS = 1e-3, 4
 # One generation takes this share of a round, and the round ends once QUICK_RETURNS copies in a row
 # have led back to the best fit.
-GENERATION_SHARE, QUICK_RETURNS = 0.1, 8
+GENERATION_SHARE, QUICK_RETURNS = 0.12, 8
 
 # "thorough" ends after this effort or that of THOROUGH_KICKS kicks, whichever is more, or after
 # MAX_FRUITLESS rounds in a row that found nothing.
