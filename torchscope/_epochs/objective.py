@@ -46,7 +46,7 @@ class Point:
 class WindowObjective:
     """Both the `Objective` and its one `Subproblem`. Positions are a window's slots."""
 
-    irregular = False
+    non_convex = False
 
     def __init__(self, window: Window, budget: Budget, origin: int) -> None:
         """`origin` numbers a rival."""
@@ -67,7 +67,7 @@ class WindowObjective:
         self.null_loss = self._level = float(window.mean("misfit"))
         self.tolerance = Tolerance(0.0, _RESOLUTION * self._level / len(self.coords))
         self.exact = budget.box is None
-        self.jumps = False
+        self.starts_from_model = False
         self.rows = int(window.sums["rows"])
 
     def _positions(self, by_slot: Tensor, padding: int = 0) -> Tensor:
@@ -134,7 +134,7 @@ class WindowObjective:
         problems: Tensor,
         active: Tensor,
         values: Tensor,
-        beat: Tensor | None = None,
+        cutoff: Tensor | None = None,
         hessians: Tensor | None = None,
     ) -> Minima:
         points, box, jitter = pick(values, active), self._budget.box, jitter_for(values.dtype)

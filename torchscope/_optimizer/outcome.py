@@ -21,9 +21,9 @@ _STALLED = {
     Stop.LINE_SEARCH: Stage.NO_DESCENT,
     Stop.UNBOUNDED: Stage.UNBOUNDED,
 }
-# A refit that gains this share of the loss earns another step: the first after a minimum, which
-# may have reordered the candidates, and the second short of one, where only creeping ends it.
-_LARGE_GAIN, _CREEPING_GAIN = 1e-3, 1e-6
+# The search takes another step after a refit that lowered the loss by this share. The first applies
+# if the refit reached its minimum, and the second if it stopped short of it.
+_LARGE_GAIN, _SMALL_GAIN = 1e-3, 1e-6
 
 
 class Outcome(enum.Enum):
@@ -46,7 +46,7 @@ class Proposal(NamedTuple):
 
 def outcome_of_refit(fit: Fit, before: float, after: float) -> Outcome:
     """For a fit on the same support, with the true losses before and after it."""
-    share = _CREEPING_GAIN if fit.stop in _STALLED else _LARGE_GAIN
+    share = _SMALL_GAIN if fit.stop in _STALLED else _LARGE_GAIN
     return Outcome.REFITTED if before - after > share * abs(before) else Outcome.STUCK
 
 
@@ -73,8 +73,8 @@ def advanced(
     )
 
 
-def verdict(progress: Progress, objective: Objective, fit: Fit, budget: Budget) -> Stage:
-    """The stage to report: "converged" only at a minimum."""
+def reported_stage(progress: Progress, objective: Objective, fit: Fit, budget: Budget) -> Stage:
+    """The stage of `progress`, unless the loss has no minimiser or the last refit fell short."""
     if fit.stop == Stop.UNBOUNDED or _unbounded(objective, fit, budget, progress.finished):
         return Stage.UNBOUNDED
     if (progress.finished or _vanished(objective, fit)) and objective.has_recession_direction(fit):
@@ -83,8 +83,8 @@ def verdict(progress: Progress, objective: Objective, fit: Fit, budget: Budget) 
 
 
 def _unbounded(objective: Objective, fit: Fit, budget: Budget, ended: bool) -> bool:
-    """A solver that starts far out cannot tell. But no minimum is near overflow, and none falls by
-    half as much again when its weights are doubled."""
+    """True if the loss looks unbounded below: it is near overflow, or the search has `ended` at a
+    negative loss that falls by over half when the weights are doubled."""
     single = any(param.dtype != torch.float64 for param in budget.layout.params)
     if fit.loss < -(torch.finfo(torch.float32 if single else torch.float64).max ** 0.5):
         return True

@@ -17,7 +17,7 @@ from .._search.protocol import Fit
 from .._search.settings import Ending, Settings
 from .._support.modes import outside_inference_mode
 from .._support.ranks import Ranks
-from .outcome import Outcome, Proposal, advanced, is_unfinished, outcome_of_refit, verdict
+from .outcome import Outcome, Proposal, advanced, is_unfinished, outcome_of_refit, reported_stage
 from .progress import Progress, Stage
 from .rounding import RoundingCheck
 from .sources.base import Source
@@ -165,7 +165,7 @@ class Stepper:
         outcome, state = self._judge(state, proposal)
         outcome = Outcome.MOVED if filling else outcome
         progress = advanced(progress, outcome, proposal.advance, settings, expired())
-        stage = verdict(progress, proposal.objective, proposal.advance.fit, self.budget)
+        stage = reported_stage(progress, proposal.objective, proposal.advance.fit, self.budget)
         if source.caller.calls != state.reading.call:
             state = state._replace(reading=source.finish(state.point, state.reading))
         return replace(progress, stage=stage), state
@@ -173,7 +173,10 @@ class Stepper:
     def _propose(
         self, progress: Progress, state: Iterate, settings: Settings, expired: Callable[[], bool]
     ) -> Proposal | None:
-        """Search with the present objective. None if an ordinary call contradicts it."""
+        """Run one iteration of the search, write its fit to the parameters, and read the true loss.
+
+        Returns None if that loss shows that the source's objective does not describe the closure.
+        """
         source, reading = self.source, state.reading
         objective = source.objective(state.point, reading)
         if self._search is None or self._search.objective is not objective:
@@ -205,7 +208,7 @@ class Stepper:
         return Proposal(objective, advance, Iterate(units, point, reading))
 
     def _judge(self, state: Iterate, proposal: Proposal) -> tuple[Outcome, Iterate]:
-        """The true loss decides between the present state and the proposed one."""
+        """Accept the proposed state if its true loss is no higher, and else keep `state`."""
         fit, new = proposal.advance.fit, proposal.state
         if new is None:
             return Outcome.STUCK, state
@@ -222,7 +225,7 @@ class Stepper:
         return outcome_of_refit(fit, state.reading.loss, new.reading.loss), new
 
     def _must_shrink(self, units: Tensor, proposed: Reading) -> bool:
-        """A support over its budget has to, whatever that does to the loss."""
+        """Is the support over its budget? A smaller one is then accepted even at a higher loss."""
         if not (self.budget.room(units) < 0).any():
             return False
         if not math.isfinite(proposed.loss):
@@ -233,7 +236,7 @@ class Stepper:
         return True
 
     def _filled(self, state: Iterate, fit: Fit) -> Iterate:
-        """The state with as many of the fit's units as there is room for, at zero."""
+        """`state` with its budget filled up from the units of `fit`, at weights of zero."""
         budget = self.budget
         others = budget.units(fit.coords)
         others = others[~budget.mask(state.units)[others]]

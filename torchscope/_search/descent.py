@@ -124,7 +124,7 @@ class Descent:
         minimiser of `model`. It may give up on a member that cannot get below its `cutoff`.
         """
         active, values, hessians = self.pools.active(fits.problems, support), fits.values, None
-        if model is not None and model.hessians is not None and self.subproblem.jumps:
+        if model is not None and model.hessians is not None and self.subproblem.starts_from_model:
             values, hessians = model.map(minimisers, active.shape[2], active)
             values = values.to(fits.values.dtype)
         minima = self.subproblem.refit(fits.problems, active, values, cutoff, hessians)
@@ -225,8 +225,9 @@ class Descent:
         member that has found a better one skips the rest.
         """
         supports, valid = candidates
+        model = model if self.subproblem.starts_from_model else None
         cost = self.subproblem.cost(supports.shape[2])
-        together = max(1, int(cost.fixed / cost.each / len(valid)))
+        together = max(1, int(cost.fixed / cost.refit / len(valid)))
         cutoff, better = fits.losses - self.subproblem.tolerance.each(fits.losses), None
         for group, wanted in zip(
             supports.split(together, 1), valid.split(together, 1), strict=True
@@ -236,7 +237,7 @@ class Descent:
             owners, places = wanted.nonzero().T
             if not len(owners) or self.limits.expired():
                 continue
-            models = model.take(owners) if model is not None and self.subproblem.jumps else None
+            models = None if model is None else model.take(owners)
             trials = self.refit(fits.take(owners), group[owners, places], cutoff[owners], models)
             losses = cutoff.new_full(wanted.shape, math.inf)
             losses.index_put_((owners, places), trials.losses)

@@ -8,11 +8,17 @@ itself costs: a small one on an easy problem, and a larger one on a hard problem
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from . import tuning
 from .descent import Descent, Fits
 from .prices import Prices
-from .protocol import Cost
+
+
+class KickCost(NamedTuple):
+    #: For a generation of any size, and for each copy in it.
+    fixed: float
+    each: float
 
 
 def is_easy(descent: Descent, fits: Fits, rows: int) -> bool:
@@ -43,8 +49,8 @@ def fit_cost(descent: Descent, fits: Fits, rows: int) -> float:
     problems, outputs = len(fits.losses), fits.values.shape[:2].numel()
     entries = rows * descent.budget.layout.size / outputs * math.sqrt(outputs)
     moves = tuning.FIT_MOVES * (1 if descent.subproblem.exact else 2)
-    fixed, each = descent.subproblem.cost(_depth(descent, fits))
-    return tuning.FIT_FIXED + tuning.FIT_ENTRY * entries + moves * (fixed + problems * each)
+    move = descent.subproblem.cost(_depth(descent, fits)).of(problems)
+    return tuning.FIT_FIXED + tuning.FIT_ENTRY * entries + moves * move
 
 
 def elimination_cost(descent: Descent, fits: Fits, rows: int) -> float:
@@ -53,23 +59,22 @@ def elimination_cost(descent: Descent, fits: Fits, rows: int) -> float:
     width = descent.budget.layout.size / outputs
     hessians = 1 if descent.subproblem.exact else outputs
     products = width**2 * (hessians * rows + 6 * outputs * width)
-    fixed, each = descent.subproblem.cost(_depth(descent, fits))
+    move = descent.subproblem.cost(_depth(descent, fits)).of(len(fits.losses))
     # Units of several positions are dropped a share at a time, with new prices for each share.
     rounds = 1 if descent.pools.aligned else math.log(descent.budget.count) / tuning.GROUP_SHARE
-    return rounds * (fixed + tuning.PRODUCT * products) + len(fits.losses) * each
+    return rounds * (move + tuning.PRODUCT * products)
 
 
-def kick_cost(descent: Descent, fits: Fits) -> Cost:
-    """Of a generation of kicks, and of each copy in it, with the exchanges that follow."""
+def kick_cost(descent: Descent, fits: Fits) -> KickCost:
+    """Of kicking every problem's fit, with the exchanges that follow."""
     problems, blocks, positions = fits.values.shape
     depth = _depth(descent, fits)
     entries = blocks * positions * depth * (1 + depth / tuning.PRODUCT_DEPTH)
     walk = tuning.KICK_EACH + tuning.KICK_ENTRY * entries * descent.pools.cell_width**2
     if descent.subproblem.exact and descent.pools.aligned:
-        return Cost(tuning.KICK_FIXED, problems * walk)
-    fixed, each = descent.subproblem.cost(depth)
-    moves = tuning.KICK_MOVES
-    return Cost(tuning.KICK_FIXED + moves * fixed, problems * (walk + moves * each))
+        return KickCost(tuning.KICK_FIXED, problems * walk)
+    (fixed, refit, model), moves = descent.subproblem.cost(depth), tuning.KICK_MOVES
+    return KickCost(tuning.KICK_FIXED + moves * fixed, problems * (walk + moves * (refit + model)))
 
 
 def _depth(descent: Descent, fits: Fits) -> int:

@@ -16,7 +16,7 @@ from .prices import Prices
 
 
 class Walk(NamedTuple):
-    #: (b, S): where each member ends, and (b,) its doubled model value there.
+    #: (b, S): each member's last support, and (b,) twice the model's least value on it.
     support: Tensor
     value: Tensor
     #: The supports after rounds 2, 4, 8, ..., which are safer where the model is inexact.
@@ -34,11 +34,12 @@ def walk(
     tenure: int | None = None,
     splice: bool = True,
 ) -> Walk:
-    """Take each member's best exchanges for up to `rounds` rounds, with one host read a round.
+    """Make each member's best exchanges for up to `rounds` rounds, with one host read a round.
 
-    An exchange must gain `ratio` times what it costs, and `least` (b,) more. The `tabu` units
-    (b, U) stay out until round `tenure`. With `splice`, a large support makes many exchanges at
-    once, and fewer whenever that fails to lower the model's value.
+    The entering unit must gain `ratio` times what dropping the other costs, and `least` (b,) more.
+    The `tabu` units (b, U) cannot enter before round `tenure`, or at all if that is None. With
+    `splice`, a large support makes up to `stride` exchanges in a round. The stride doubles when
+    that lowers the model's value; otherwise the round is undone and the stride shrinks.
     """
     slots, price = support.shape[1], functools.partial(_round, ratio=ratio)
     stride = None
@@ -61,7 +62,7 @@ def walk(
         value, support = reached.where(taken, value), trial.where(taken[:, None], support)
         trial = spliced.where(going[:, None], support)
         if tabu is not None and tenure is not None:
-            # A member that is stuck waits for the tenure, and is then priced afresh.
+            # A member without an exchange may get one when the tabu ends, so it stays in the batch.
             value = value.masked_fill(~going, math.inf)
             continue
         count = int(going.sum())
@@ -72,6 +73,7 @@ def walk(
         if not count:
             break
         if count <= len(going) * 3 // 4:
+            # Members that have ended leave the batch, once that saves more than the copies cost.
             kept = going.argsort(descending=True, stable=True)[:count]
             model, members = model.take(kept), kept if members is None else members[kept]
             support, value, least, trial = support[kept], value[kept], least[kept], trial[kept]
@@ -82,12 +84,13 @@ def walk(
 
 
 def margin(least: Tensor, value: Tensor) -> Tensor:
-    """The least fall of a doubled `value` that counts: twice `least`, and above its rounding."""
+    """The least decrease of a doubled model `value` that is above both `least` and rounding."""
     rounding = tuning.VALUE_ROUNDING * torch.finfo(value.dtype).eps
     return torch.maximum(2 * least, rounding * value.abs())
 
 
 def _recorded(ends: Walk, members: Tensor | None, support: Tensor, value: Tensor) -> Walk:
+    """`ends` with the present supports and values of `members`, or of all if that is None."""
     if members is not None:
         support = ends.support.index_copy(0, members, support)
         value = ends.value.index_copy(0, members, value)
@@ -97,8 +100,11 @@ def _recorded(ends: Walk, members: Tensor | None, support: Tensor, value: Tensor
 def _round(
     model: Model, support: Tensor, tabu: Tensor | None, stride: Tensor | None, ratio: float
 ) -> tuple[Tensor, ...]:
-    """The model's value, the best exchange's profit, the support after it, and that after up to
-    `stride` exchanges."""
+    """Price all exchanges once.
+
+    Returns the model's value on `support`, the profit (gain less cost) of the best exchange, the
+    support after that exchange, and the support after the `stride` best ones.
+    """
     prices = Prices(model, support, tabu)
     table, value = prices.exchange_gains(), prices.tableau.value
     costs = prices.costs if ratio == 1 else ratio * prices.costs
@@ -106,12 +112,12 @@ def _round(
         profit, slot = table.amax(2).sub_(costs).max(1, keepdim=True)
         single = support.scatter(1, slot, table.take_along_dim(slot[..., None], 1).argmax(2))
         return value, profit.view(-1), single, single
-    partners, gains, _ = paired(prices.costs, prices.gains, support, model.pool)
+    entering, gains, _ = paired(prices.costs, prices.gains, support, model.pool)
     if table is not None:
-        gains = table.gather(2, partners[..., None])[..., 0]
-        partners, gains = _claimed(table, costs, partners, gains)
+        gains = table.gather(2, entering[..., None])[..., 0]
+        entering, gains = _assigned(table, costs, entering, gains)
     profits = (gains - costs).nan_to_num_(-math.inf, math.inf, -math.inf)
-    places, offered = places_by(profits), partners.where(profits > 0, support)
+    places, offered = places_by(profits), entering.where(profits > 0, support)
     single = offered.where(places == 0, support)
     spliced = single if stride is None else offered.where(places < stride[:, None], support)
     return value, profits.amax(1), single, spliced
@@ -133,40 +139,43 @@ def paired(
     ranks = places_by(-costs, own)
     offers, order = (pool * units + places_by(gains, pool)).sort()
     places = torch.searchsorted(offers, own * units + ranks).clamp_max_(units - 1)
-    partners, found = order.gather(1, places), offers.gather(1, places) == own * units + ranks
-    gains = gains.gather(1, partners).masked_fill_(~found, -math.inf)
-    return partners.masked_fill_(~found, units - 1), gains, ranks
+    entering, found = order.gather(1, places), offers.gather(1, places) == own * units + ranks
+    gains = gains.gather(1, entering).masked_fill_(~found, -math.inf)
+    return entering.masked_fill_(~found, units - 1), gains, ranks
 
 
-def _claimed(table: Tensor, costs: Tensor, mates: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
-    """Each slot claims its best partner, who goes to the most profitable claimant. The other slots
-    stay with their mates, unless those have been claimed."""
+def _assigned(table: Tensor, costs: Tensor, ranked: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each slot its best entering unit in the `table` of gains. Returns units and gains.
+
+    If several slots want the same unit, the one with the largest profit gets it. The others keep
+    the unit of their own rank (`ranked`, with its `gains`), at a gain of zero if it was given away.
+    """
     best, wanted = table.max(2)
     won = (places_by(best - costs, wanted) == 0) & (best > costs)
-    claimed = torch.zeros_like(table[:, 0], dtype=torch.long).scatter_add_(1, wanted, won.long())
-    gains = gains.masked_fill(claimed.gather(1, mates) > 0, 0.0)
-    return wanted.where(won, mates), best.where(won, gains)
+    given = torch.zeros_like(table[:, 0], dtype=torch.long).scatter_add_(1, wanted, won.long())
+    gains = gains.masked_fill(given.gather(1, ranked) > 0, 0.0)
+    return wanted.where(won, ranked), best.where(won, gains)
 
 
-def singles(model: Model, support: Tensor, tries: int, share: float) -> tuple[Tensor, Tensor]:
-    """The supports (b, tries, S) after the most promising single exchanges, and which of them win
-    back more than `share` times their cost."""
+def singles(model: Model, support: Tensor, tries: int, ratio: float) -> tuple[Tensor, Tensor]:
+    """The supports (b, tries, S) after the most promising single exchanges, and a mask of those
+    whose gain is more than `ratio` times their cost."""
 
     def ranked(model: Model, support: Tensor) -> tuple[Tensor, Tensor]:
         prices = Prices(model, support)
         table, costs = prices.exchange_gains(), prices.costs[..., None]
         if table is None:
             pairs = paired(prices.costs, prices.gains, support, model.pool)
-            partners, gains = pairs[0][..., None], pairs[1][..., None]
+            entering, gains = pairs[0][..., None], pairs[1][..., None]
         else:
-            # A few partners for each slot, so that one misjudged cost cannot use up all the tries.
+            # A few units for each slot, so that one misjudged cost cannot use up all the tries.
             count = max(tuning.PARTNERS, -(-tries // support.shape[1]))
-            gains, partners = table.topk(min(count, table.shape[2]))
-        profits = (gains - costs).masked_fill_(~(gains > share * costs), -math.inf).flatten(1)
+            gains, entering = table.topk(min(count, table.shape[2]))
+        profits = (gains - costs).masked_fill_(~(gains > ratio * costs), -math.inf).flatten(1)
         profits, order = profits.topk(min(tries, profits.shape[1]))
-        slots, entering = order // partners.shape[2], pick(partners.flatten(1), order)
-        rivals = support[:, None].repeat(1, order.shape[1], 1)
-        return rivals.scatter_(2, slots[..., None], entering[..., None]), profits > -math.inf
+        slots, units = order // entering.shape[2], pick(entering.flatten(1), order)
+        supports = support[:, None].repeat(1, order.shape[1], 1)
+        return supports.scatter_(2, slots[..., None], units[..., None]), profits > -math.inf
 
-    rivals, valid = model.map(ranked, support.shape[1], support)
-    return rivals, valid
+    supports, valid = model.map(ranked, support.shape[1], support)
+    return supports, valid

@@ -52,7 +52,8 @@ def resized(model: Model, support: Tensor, room: Tensor, tabu: Tensor | None = N
 
 
 def _by_prices(model: Model, support: Tensor, room: Tensor, tabu: Tensor | None) -> Tensor:
-    """For units of any shape. Prices change on the way, so a round moves only a share."""
+    """As `resized`, for units of any shape, but returns a mask (b, U). Prices change as units
+    enter and leave, so each round moves only a share of them."""
     pools = model.pools
     while True:
         prices = Prices(model, support)
@@ -74,6 +75,7 @@ def _by_prices(model: Model, support: Tensor, room: Tensor, tabu: Tensor | None)
 def _selected(
     model: Model, support: Tensor, room: Tensor, most: int, tabu: Tensor | None
 ) -> Tensor:
+    """A mask (b, U) of the units that forward selection adds: `most` for any member."""
     prices = Prices(model, support)
     tableau = prices.tableau
     factor = tableau.whitened
@@ -95,7 +97,7 @@ def elimination_order(model: Model, support: Tensor, excess: Tensor) -> Tensor:
     owners = model.take(slice(1)) if len(slots) == 1 and model.hessians.shared else model
     active, width = slots.expand(len(owners), -1)[:, None], slots.shape[1]
     square = pick(owners.rows(active), active[:, :, None]).to(widest_dtype(slots.device))
-    # Eliminating from an inverse loses as many digits as it is large, so it must not be too large.
+    # The larger the inverse, the more digits elimination loses. Damping keeps it small.
     factor, jitter = robust_cholesky(square, max(model.jitter, tuning.ELIMINATION_JITTER))
     half = inverted(factor) * (active != pools.padding)[:, :, None]
     inverse = half.mT @ half
@@ -142,7 +144,7 @@ class _Sweep:
         """
         padding, history = closed.shape[1] - 1, []
         share = tuning.FORWARD_SHARE if forward else tuning.BACKWARD_SHARE
-        # With several members at hand, short rounds already fill the vector units.
+        # A batch does enough work in one call, so it gains less from taking several at once.
         stepwise = tuning.ONE_BY_ONE if len(closed) == 1 else tuning.ONE_BY_ONE_BATCHED
         closed = closed.clone()
         while missing:
@@ -184,20 +186,22 @@ class _Sweep:
         return scores if forward else scores.neg_()
 
     def _compatible(self, picks: Tensor, scores: Tensor, forward: bool) -> Tensor:
-        """Which picks clash with no better one, and are nearly as good as the best?"""
+        """A mask of the picks that are nearly uncorrelated with every better one and, in forward
+        selection, nearly as good as the best."""
         near = scores > -math.inf
         if forward:
             best = scores[:, :1]
             near = scores >= torch.minimum(best, tuning.NEAR * best)
-        # The padding's row is known, so the others cost nothing.
+        # Replacing the others by the padding saves computing their rows of the Hessian.
         picks = picks.masked_fill(~near, self.diagonal.shape[2] - 1)[:, None]
         own, explained = pick(self.diagonal, picks), pick(self.whitened, picks[:, :, None])
         overlaps = (pick(self.rows(picks), picks[:, :, None]) - explained.mT @ explained).square_()
         overlaps = over_blocks(overlaps.div_(own[..., None] * own[:, :, None]))
-        clash = tuning.FORWARD_CLASH if forward else tuning.BACKWARD_CLASH
-        return near & ~(overlaps > clash * own.shape[1]).tril_(-1).any(2)
+        limit = tuning.FORWARD_OVERLAP if forward else tuning.BACKWARD_OVERLAP
+        return near & ~(overlaps > limit * own.shape[1]).tril_(-1).any(2)
 
     def _eliminate(self, picks: Tensor, padding: int) -> None:
+        """Update the vector and the diagonal as a Cholesky step on `picks` (b, 1, k) does."""
         if self.box is not None:
             picks = picks.masked_fill(pick(self.box.blocks_zero(-self.vector), picks), padding)
         explained, own = pick(self.whitened, picks[:, :, None]), pick(self.diagonal, picks)

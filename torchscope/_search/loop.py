@@ -139,7 +139,7 @@ class Search:
             wide = position if self._is_complete else self._enter(position.fit, everything)
             if (escaped := escape.eliminate(wide)).better is not None:
                 return escaped
-        if not rounds.total and (better := self._as_paper_from_origin(position.fit)):
+        if better := self._as_paper_from_origin(position.fit):
             return Escaped(self._screen(better), 0.0)
         return escape.kick(position, settings, rounds)
 
@@ -149,7 +149,7 @@ class Search:
         Quadratic models can mislead on such a loss, and the paper's algorithm uses none.
         """
         origin, self._origin = self._origin, None
-        if origin is None or self._settings.intermediate or not self.objective.irregular:
+        if origin is None or self._settings.intermediate or not self.objective.non_convex:
             return None
         found = paper.descend(self.objective, self._budget, origin, self._limits)
         return found if found.loss < fit.loss - self.objective.tolerance(fit.loss) else None

@@ -29,8 +29,9 @@ class Model:
     pools: Pools
     problems: Tensor
     hessians: Hessians | None
+    #: (b,): which of the Hessians each member has.
     which: Tensor
-    #: (b, J, m).
+    #: (b, J, m): the linear term c.
     linear: Tensor
     #: H's diagonal with the jitter that makes H positive definite, and that jitter alone.
     diagonal: Tensor
@@ -38,19 +39,18 @@ class Model:
     jitter: float
     approximate: bool
     #: (b, U): the units that can never enter, those that cannot leave, and each one's pool.
-    barred: Tensor
+    excluded: Tensor
     fixed: Tensor
     pool: Tensor | None
     #: (b, J, m): the bounds, and the live positions that they hold at zero.
     box: Box | None = None
     held: Tensor | None = None
-    #: (b, J, m), under bounds: the gradient, with what the walls hold back of it.
-    gradient: Tensor | None = None
 
     @classmethod
     def of(
         cls, quadratic: Quadratic, pools: Pools, problems: Tensor, active: Tensor, values: Tensor
     ) -> Model:
+        """From the derivatives at `values` (b, J, m), which are minima over `active` positions."""
         box, live, held = pools.box and pools.box[problems], marked(active, pools.positions), None
         if isinstance(box, BoxWithSums):
             quadratic = constrained(quadratic, box, live, values)
@@ -59,11 +59,11 @@ class Model:
         if box is not None:
             held = live & (values == 0) & box.blocks_zero(-gradient)
             live = live & ~held
-        barred, fixed = rows_of(pools.barred, problems), rows_of(pools.fixed, problems)
+        excluded, fixed = rows_of(pools.excluded, problems), rows_of(pools.fixed, problems)
         model = cls(
             pools, problems, quadratic.hessians, quadratic.which, values.to(dtype), diagonal,
-            diagonal, quadratic.jitter, quadratic.approximate, barred, fixed,
-            pools.pools_of(problems), box, held, None if box is None else gradient,
+            diagonal, quadratic.jitter, quadratic.approximate, excluded, fixed,
+            pools.pools_of(problems), box, held,
         )  # fmt: skip
         values, jitter = model.linear, model.jitter
         if model.hessians is None:
@@ -88,9 +88,10 @@ class Model:
         factor, jitter = robust_cholesky(pick(rows, active[:, :, None]), self.jitter)
         weights = pick(values, active)
         if shift_invariant:
-            # Dropping a column costs what it does under the shift that makes it cheapest.
-            stiffness = inverted(factor).square().sum(-2).reciprocal_().expand_as(weights)
-            weights -= (weights * stiffness).sum(1, True) / stiffness.sum(1, True)
+            # A constant can be added to a column's weights in all blocks without changing the loss.
+            # Take the constant at which dropping the column is cheapest.
+            precision = inverted(factor).square().sum(-2).reciprocal_().expand_as(weights)
+            weights -= (weights * precision).sum(1, True) / precision.sum(1, True)
             values = values.scatter(2, active.expand_as(weights), weights)
         return (weights[:, :, None] @ rows)[:, :, 0], values, jitter
 
@@ -104,10 +105,10 @@ class Model:
     def take(self, members: Tensor | slice) -> Model:
         """These members, in this order."""
         changes = {name: getattr(self, name)[members] for name in ("problems", "which", "linear")}
-        for name in ("diagonal", "floor", "barred", "fixed"):
+        for name in ("diagonal", "floor", "excluded", "fixed"):
             if len(table := getattr(self, name)) > 1:
                 changes[name] = table[members]
-        for name in ("pool", "box", "held", "gradient"):
+        for name in ("pool", "box", "held"):
             if (table := getattr(self, name)) is not None:
                 changes[name] = table[members]
         return replace(self, **changes)

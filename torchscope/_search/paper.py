@@ -65,7 +65,7 @@ def splice(objective: Objective, budget: Budget, fit: Fit, limits: Limits) -> Fi
     possible = (sizes < math.inf) & (gradients > -math.inf)
     counts = torch.arange(1, int(((ranks + 1) * possible).max()) + 1, device=support.device)
     cost, better = descent.subproblem.cost(support.shape[1]), None
-    for group in counts.split(max(1, int(cost.fixed / cost.each / len(support)))):
+    for group in counts.split(max(1, int(cost.fixed / cost.refit / len(support)))):
         if not len(group) or limits.expired():
             break
         moves = possible[:, None] & (ranks[:, None] < group[:, None])

@@ -19,7 +19,7 @@ from .._support.ragged import listed, marked, pick, places_by, renumbered, rows_
 
 class Pools:
     def __init__(self, budget: Budget, coords: Tensor) -> None:
-        """`coords` is a subproblem's."""
+        """`coords` (P, J, m) are the subproblem's coordinates."""
         self._budget = budget
         problems, blocks, self.positions = coords.shape
         padding = coords < 0
@@ -41,7 +41,7 @@ class Pools:
         self.padding = units.shape[1] - 1
         #: (P, U) masks: units that the budget counts, that exist at all, and that must stay.
         self.counted, self.present = units >= 0, ~padding
-        self.fixed = self.barred = ~self.counted
+        self.fixed = self.excluded = ~self.counted
         if budget.count:
             self.fixed = self.fixed | budget.kept[units]
         self._number_pools(units)
@@ -107,11 +107,13 @@ class Pools:
         return quota - self.counts(problems, self.chosen(support))
 
     def chosen(self, support: Tensor) -> Tensor:
+        """From supports (b, S) to a mask (b, U) of their units."""
         chosen = marked(support, self.padding + 1)
         chosen[..., -1].fill_(False)
         return chosen
 
     def support(self, chosen: Tensor, slots: int | None = None) -> Tensor:
+        """The inverse of `chosen`, with this many slots or as few as possible."""
         return listed(chosen, self.padding, slots)
 
     def holding(self, live: Tensor) -> Tensor:

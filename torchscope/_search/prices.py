@@ -20,7 +20,10 @@ from .tableau import Tableau
 
 
 class Prices:
-    """For supports (b, S). All prices are doubled, as in `Tableau`."""
+    """The changes of the model's value from dropping and adding units, for supports (b, S).
+
+    All are doubled, as in `Tableau`. Units that are `tabu` (b, U) cannot enter.
+    """
 
     def __init__(self, model: Model, support: Tensor, tabu: Tensor | None = None) -> None:
         self._model, self._pools, self.support, self._tabu = model, model.pools, support, tabu
@@ -29,8 +32,10 @@ class Prices:
     @functools.cached_property
     def closed(self) -> Tensor:
         """(b, U): the units that cannot enter."""
-        barred = self._model.barred
-        closed = barred.expand(len(self.support), -1) if self._tabu is None else barred | self._tabu
+        excluded = self._model.excluded
+        closed = (
+            excluded.expand(len(self.support), -1) if self._tabu is None else excluded | self._tabu
+        )
         return closed.scatter(1, self.support, True)
 
     @functools.cached_property

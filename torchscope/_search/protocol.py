@@ -31,21 +31,22 @@ class Fit:
     coords: Tensor
     values: Tensor
     loss: float
-    #: The gradient in all coordinates, once someone has paid for it.
+    #: The gradient in all coordinates, if it has been computed.
     gradient: Tensor | None = None
     #: Why the refit that gave these values ended.
     stop: Stop = Stop.MINIMUM
 
 
 class Cost(NamedTuple):
-    """The effort of a model and a refit, in roughly the milliseconds of a CPU.
+    """The estimated effort of one move, in the unit of `effort.py`."""
 
-    It is a formula and not a clock, so that searches are repeatable.
-    """
-
-    #: For a batch of any size, and for each of its members.
+    #: For a batch of any size, for the refit of each member, and for the model of each.
     fixed: float
-    each: float
+    refit: float
+    model: float = 0.0
+
+    def of(self, members: int) -> float:
+        return self.fixed + members * (self.refit + self.model)
 
 
 class Subproblem(Protocol):
@@ -59,14 +60,14 @@ class Subproblem(Protocol):
     tolerance: Tolerance
     #: Is the model the loss itself?
     exact: bool
-    #: May a refit start where the model predicts? Not if an overshoot can cost without limit.
-    jumps: bool
+    #: May a refit start at the model's minimiser? Not if the loss can overflow there.
+    starts_from_model: bool
 
     def enter(self, fit: Fit) -> tuple[Tensor, Tensor]:
-        """The fit as values (P, J, m) and losses (P,)."""
+        """The fit's values (P, J, m) in the subproblem's own terms, and its losses (P,)."""
 
     def leave(self, values: Tensor) -> Tensor:
-        """Values (P, J, m) as the parameters would hold them."""
+        """The inverse of `enter`: values (P, J, m) as the parameters hold them."""
 
     def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:
         """The quadratic model around each member."""
@@ -76,22 +77,22 @@ class Subproblem(Protocol):
         problems: Tensor,
         active: Tensor,
         values: Tensor,
-        beat: Tensor | None = None,
+        cutoff: Tensor | None = None,
         hessians: Tensor | None = None,
     ) -> Minima:
-        """Minimise over `active` from `values`. A member that cannot get below its entry of `beat`
-        may be left unfinished. `hessians` (b, J, d, d) are a guess that a solver may use."""
+        """Minimise over `active` from `values`. A member that cannot get below its `cutoff` may
+        be left unfinished. `hessians` (b, J, d, d) are a guess that a solver may use."""
 
     def by_block(self, values: Tensor) -> tuple[Subproblem, Tensor]:
-        """Each block of the one member (1, J, m) as a problem of its own, with the others held
-        where they are, and these problems' losses."""
+        """For one member's `values` (1, J, m): a subproblem in which each block is a problem of
+        its own with the other blocks fixed, and the losses of those problems."""
 
     def cost(self, depth: int) -> Cost:
         """For members with `depth` live positions in a block."""
 
 
 class Objective(Protocol):
-    """Scores and models only propose; the losses of refits decide."""
+    """The loss on all coordinates. Its scores and models only rank moves, and may be inexact."""
 
     tolerance: Tolerance
     #: How many rows the loss averages over; 0 if that is unknown.
@@ -100,8 +101,8 @@ class Objective(Protocol):
     null_loss: float
 
     @property
-    def irregular(self) -> bool:
-        """Has the loss shown kinks, concave parts or other ways in which models mislead?"""
+    def non_convex(self) -> bool:
+        """Has the loss shown negative curvature anywhere?"""
 
     def loss_at(self, fit: Fit) -> float:
         """The loss at these values, without refitting."""
@@ -116,7 +117,10 @@ class Objective(Protocol):
         """How many coordinates beyond the live ones a working set should hold."""
 
     def restrict(self, fit: Fit, coords: Tensor) -> Subproblem:
-        """The objective on the sorted `coords`, which hold the fit's; perhaps the last one."""
+        """The objective on the sorted `coords`, which include the fit's.
+
+        The same object is returned for as long as it stays valid, so that its caches are kept.
+        """
 
     def polish(self, fit: Fit) -> Fit:
         """Refit to the full precision, where a subproblem's refit stops short of it."""

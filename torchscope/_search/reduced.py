@@ -97,7 +97,7 @@ def _walked(
     small = Model(
         pools, model.problems, Hessians(diagonal, hessians), members, linear, positive(diagonal),
         positive(diagonal) * model.jitter, model.jitter, model.approximate,
-        pick(model.barred, units), pick(model.fixed, units),
+        pick(model.excluded, units), pick(model.fixed, units),
         None if model.pool is None else pick(model.pool, units),
     )  # fmt: skip
     start = torch.arange(size, device=support.device).expand_as(leaving)

@@ -62,7 +62,7 @@ class Tableau:
         for turn in range(tuning.BOUND_PIVOTS):
             self._solve(active.masked_fill(held, self._model.pools.positions - 1))
             flips = own.blocks_zero(self.weights())
-            # Releases can cycle, so the later turns only hold.
+            # Freeing positions again can go in a circle, so the later turns only add held ones.
             if 2 * turn < tuning.BOUND_PIVOTS:
                 gradient = pick(self.gradient, active)
                 flips |= held & ~own.blocks_zero(-gradient) & (gradient != 0)
@@ -92,7 +92,7 @@ class Tableau:
         return gradient.masked_fill(box.blocks_zero(-gradient), 0.0)
 
     def gains(self) -> Tensor:
-        """Of adding each position, (b, J, m). Void for the active ones."""
+        """Of adding each position, (b, J, m). Meaningless for the active ones."""
         return self.usable(self.gradient).square().div_(self.residual)
 
     @functools.cached_property

@@ -1,7 +1,8 @@
 """Models of weights that must keep their sum. The problem then has one block.
 
 Refits meet a total exactly, and a model only has to price moves as they would. It takes the
-gradient less the multiplier, and a stiff term r a a' in its Hessian, where a marks the sum's terms.
+gradient less the multiplier, and a penalty term r a a' in its Hessian, where a marks the
+sum's terms and the weight r is large.
 """
 
 from __future__ import annotations
@@ -15,12 +16,10 @@ from .._support.ragged import pick
 from .quadratic import Hessians, Quadratic
 
 
-def constrained(
-    quadratic: Quadratic, section: BoxWithSums, live: Tensor, values: Tensor
-) -> Quadratic:
+def constrained(quadratic: Quadratic, box: BoxWithSums, live: Tensor, values: Tensor) -> Quadratic:
     """The models around `values` (b, 1, m), which are minima over the `live` positions."""
-    multipliers = section.multipliers(values, quadratic.gradient, live)
-    gradient = quadratic.gradient - section.spread(multipliers)
+    multipliers = box.multipliers(values, quadratic.gradient, live)
+    gradient = quadratic.gradient - box.spread(multipliers)
     inner, which = quadratic.hessians, quadratic.which
     if inner is None:
         return quadratic._replace(gradient=gradient)
@@ -28,22 +27,21 @@ def constrained(
     diagonal = (quadratic.diagonal * (1 + quadratic.jitter)).expand_as(values)
     jitter, typical = jitter_for(diagonal.dtype), torch.zeros_like(diagonal)
     for counted in (live, torch.ones_like(live)):
-        means = section.sums(diagonal * counted) / section.sums(counted.to(values.dtype)).clamp_min(
-            1
-        )
-        typical = typical.where(typical > 0, section.spread(means))
-    # A third of the digits go to the sum, which leaves the others to the prices.
-    stiffness = (positive(typical) * (section.sum_of > 0) * jitter ** (-1 / 3))[:, 0]
+        means = box.sums(diagonal * counted) / box.sums(counted.to(values.dtype)).clamp_min(1)
+        typical = typical.where(typical > 0, box.spread(means))
+    # With this r, the sum holds to a third of the dtype's digits, and prices keep the other two.
+    penalty = (positive(typical) * (box.sum_of > 0) * jitter ** (-1 / 3))[:, 0]
 
     def compute(members: Tensor, positions: Tensor) -> Tensor:
-        sum_of = section.sum_of[members]
+        sum_of = box.sum_of[members]
         together = pick(sum_of[:, 0], positions)[..., None] == sum_of
         rows = inner.rows(which[members], positions[:, None])[:, 0]
-        return rows.addcmul(together, stiffness[members, None])
+        return rows.addcmul(together, penalty[members, None])
 
-    # A cap holds its weight like a spring that costs |gradient x weight| to pull to zero.
-    capped = section.blocks(values, -gradient) & (values != 0)
-    diagonal = diagonal + (2 * gradient / values).abs().where(capped, 0.0) + stiffness[:, None]
+    # Dropping a weight that rests on a bound also costs |gradient x weight|. Prices ignore the
+    # gradient of live weights, so that cost is added as curvature.
+    capped = box.blocks(values, -gradient) & (values != 0)
+    diagonal = diagonal + (2 * gradient / values).abs().where(capped, 0.0) + penalty[:, None]
     members = torch.arange(len(values), device=values.device)
     hessians = Hessians(diagonal, compute)
     return Quadratic(gradient, diagonal, hessians, members, jitter, quadratic.approximate)

@@ -13,20 +13,20 @@ MAX_PAIRS, MAX_GROUPED = 1 << 22, 2048
 VALUE_ROUNDING = 16
 # Losses this close, relatively, are those of one fit. It is above the tolerance of float32 refits.
 SAME_LOSS = 1e-6
-# Backward elimination then keeps six digits on duplicated columns.
+# With this relative damping, backward elimination keeps six digits on duplicated columns.
 ELIMINATION_JITTER = 1e-10
 # Turns of block pivoting under bounds. It only prices moves, so it need not finish.
 BOUND_PIVOTS = 8
 
-# Greedy rounds. A round considers a share of the missing units, and takes those whose gain is NEAR
-# the best and whose squared partial correlation with a better one is no clash. On the real cases
-# and the paper's design, looser values changed what is taken, and stricter ones only the time.
-FORWARD_SHARE, FORWARD_CLASH, NEAR = 0.6, 0.06, 0.25
-# Dropping is more forgiving: these halve the rounds of pruning, and move its error by under 1%.
-BACKWARD_SHARE, BACKWARD_CLASH = 0.5, 0.2
+# Forward selection. A round considers a share of the missing units. It takes those whose squared
+# partial correlation with every better one is below FORWARD_OVERLAP, and whose gain is at least
+# NEAR times the best. Looser values changed what is taken, and stricter ones mostly the time.
+FORWARD_SHARE, FORWARD_OVERLAP, NEAR = 0.6, 0.06, 0.25
+# The same for elimination. These halve the rounds of pruning, and move its error by under 1%.
+BACKWARD_SHARE, BACKWARD_OVERLAP = 0.5, 0.2
 # The last units are taken one by one: for a single member, and in a batch, where that is faster.
 ONE_BY_ONE, ONE_BY_ONE_BATCHED = 2, 10
-# Groups are not checked for clashes, so their rounds are smaller.
+# Groups are not checked for correlation, so their rounds are smaller.
 GROUP_SHARE = 1 / 3
 # Coupled outputs are filled in stages with refits between, down to one part in LAST_STAGE. On the
 # heads, smaller stages cost time and gained nothing.
@@ -39,21 +39,22 @@ SPLICE_FROM = 24
 REDUCE_FROM, REDUCED_SHARE, REDUCED_LEAST = 96, 12, 32
 # A splice that fails is followed by one this many times smaller.
 RETREAT = 4
-# Rounds of a walk: for each slot in an exact model, where it is only a guard, and in any other.
+# Rounds of a walk: for each slot in an exact model, where it is never reached, and in any other.
 WALK_ROUNDS, INEXACT_ROUNDS = 4, 8
 # Up to this many slots a walk follows the filling at once. Larger ones may have a better start.
 WALK_AT_ONCE = 128
-# An inexact model overrates newcomers, so in a walk they must win by this factor, and a single
-# exchange is tried if it seems to win back this share of its cost. From the real logistic cases.
+# An inexact model overrates entering units. So in a walk their gain must be WALK_RATIO times the
+# cost of the unit that leaves. A single exchange is refitted if that ratio is above TRY_RATIO.
 WALK_RATIO, TRY_RATIO = 1.2, 0.8
-# Single exchanges that are refitted before a fit counts as stuck, and each slot's least share.
+# How many single exchanges are refitted before a fit counts as a local minimum, and how many
+# candidates of each slot, at least, they are chosen from.
 TRIES, PARTNERS = 6, 4
 # Half as many at a size that a path passes through, since the next size tries again.
 PATH_TRIES = 3
 # The same for a kicked copy and for one block, which get other chances.
 FEW_TRIES = 2
 # Moves in one descent; further ones are better made from a fresh working set. Then those of a
-# block while the others hold still, from the heads.
+# block while the others are fixed, from the heads.
 MAX_MOVES, BLOCK_MOVES = 12, 4
 # The largest splice where the default search runs the paper's algorithm, which refits every size.
 PAPER_SWAPS = 32
@@ -73,7 +74,7 @@ STALENESS = 8
 # or no selected unit that matters less than CLEAR_GAP times as much as the best other one would.
 MAX_INFLATION, ROWS_EACH, LEAST_ROWS, CLEAR_GAP = 5, 1.5, 200, 4
 # An escape of the default search may cost this many times the fit, on an easy and a hard problem.
-# Large fits would hardly bear the latter, so it is at most the fit's own cost and HARD_EXTRA.
+# So that large fits stay quick, the latter is at most the fit's own cost plus HARD_EXTRA.
 EASY_FACTOR, HARD_FACTOR, HARD_EXTRA = 0.75, 12.0, 250.0
 # At a size that a path passes through it gets this share of that, since the next size tries again.
 PATH_SHARE = 0.25

@@ -71,7 +71,7 @@ class Curvature:
         #: Is the latest support flat or concave in many directions, as a network's is?
         self.degenerate = False
         #: Has any working set been collinear, and were all convex and smooth?
-        self._collinear, self.convex, self.smooth = False, True, True
+        self._collinear, self.convex = False, True
 
     @property
     def _narrows(self) -> bool:
@@ -122,7 +122,6 @@ class Curvature:
 
     def _modelled(self, hessian: Hessian, fit: Fit, coords: Tensor) -> WorkingCurvature:
         """Measure the rows of `coords`, make them convex, and note what they show of the loss."""
-        self.smooth &= not hessian.kinked
         if len(coords) > self._max_rows or (not self.convex and self._is_degenerate(hessian, fit)):
             return self._diagonal_only(hessian, fit, coords)
         rows = _block(hessian, coords)

@@ -49,13 +49,12 @@ class ClosureObjective:
             functools.partial(input_variances, caller, point) if seen else None,
         )
         self._subproblem: ClosureSubproblem | None = None
-        self._misled = False
         self.tolerance = tolerance_for(eps, self.null_loss)
         self.rows, self.self_contained = 0, False
 
     @property
-    def irregular(self) -> bool:
-        return self._misled or not (self._curvature.convex and self._curvature.smooth)
+    def non_convex(self) -> bool:
+        return not self._curvature.convex
 
     def _evaluate(self, point: Tensor, mode: Narrower | None = None) -> tuple[Tensor, Tensor]:
         self._layout.write(point)
@@ -118,8 +117,6 @@ class ClosureObjective:
             self._subproblem_for(fit),
         )
         best = subproblem.minimize(fit, coords, tolerance)
-        # Where the loss tends to zero, refits are long even with a good Hessian.
-        self._misled |= subproblem.misleading and abs(best.loss) > self.rounding(best)
         if self._curvature.degenerate:
             # Fits on earlier supports can leave a network's hidden units saturated or dead, so try
             # the starting weights too.

@@ -43,7 +43,7 @@ class ClosureSubproblem:
         """`restricted` gives the loss as a function of some coordinates, with the others zero."""
         self._caller, self._restricted, self.working = caller, restricted, working
         self.tolerance, self.exact = tolerance, working.exact and caller.budget.box is None
-        self.jumps = False
+        self.starts_from_model = False
         self.coords = F.pad(working.coords, (0, 1), value=-1)[None, None]
         self._diagonal, self._hessians = F.pad(working.diagonal, (0, 1))[None, None], None
         if working.hessian is not None:

@@ -34,8 +34,8 @@ class Differentiated(Loss):
     ) -> None:
         super().__init__(weights, weights)
         self._evaluate, self.eps = evaluate, eps
-        #: Has any call found it concave somewhere, or linear in nearly all of its terms?
-        self.irregular = weights.new_zeros((), dtype=torch.bool)
+        #: Has any call found it concave somewhere?
+        self.non_convex = weights.new_zeros((), dtype=torch.bool)
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         value, gradient = self._evaluate(predictor)
@@ -48,8 +48,7 @@ class Differentiated(Loss):
         shift = step * irregular(predictor).sign()
         curvature = ((self._evaluate(predictor + shift)[1] - gradient) / shift).nan_to_num(0, 0, 0)
         typical = curvature.abs().mean()
-        linear = (curvature == 0).sum() > _LINEAR * curvature.numel()
-        self.irregular = self.irregular | linear | (curvature < -_CONCAVE * typical).any()
+        self.non_convex = self.non_convex | (curvature < -_CONCAVE * typical).any()
         # Models need a positive curvature, so add a small share of the typical one.
         measured = curvature.abs() + 1e-3 * typical
         # In a quantile or hinge loss, only the few rows that happen to cross a kink show any

@@ -41,11 +41,13 @@ class _Evaluated(NamedTuple):
     ridge: Tensor
     product: Tensor
     value: Tensor
-    slopes: Tensor
+    gradients: Tensor
     curvature: Tensor
 
 
 class HeadObjective:
+    """The search's `Objective`. See `_search/protocol.py` for what its methods return."""
+
     def __init__(self, problem: HeadProblem, budget: Budget, ranks: Ranks) -> None:
         self._problem, self._budget, self._ranks = problem, budget, ranks
         loss, design, outputs = problem.loss, problem.design, problem.outputs
@@ -65,12 +67,12 @@ class HeadObjective:
         self._restricted: tuple[Tensor, HeadSubproblem] | None = None
         self._evaluated: _Evaluated | None = None
         self._counter: collections.Counter[str] = collections.Counter()
-        #: Does it do without the user's code, and so without autograd?
+        #: True if it never calls the user's code, and so needs no autograd.
         self.self_contained = not isinstance(loss, Differentiated)
         zero = weights.new_zeros(1, outputs, design.rows)
         null = float(ranks.sum(self._whole.derivatives(zero)[0]))
         if budget.box_with_sums is not None:
-            # A variance is zero at zero, which would leave the tolerance without a scale.
+            # A portfolio's variance is zero at zero weights, which would make the tolerance zero.
             even = view.split(budget.box_with_sums.project(budget.layout.zeros()))[0]
             product = design.outputs(even.to(design.dtype)).to(problem.dtype)[None]
             other = float(ranks.sum(self._whole.derivatives(product)[0]))
@@ -98,19 +100,19 @@ class HeadObjective:
                 table[:, -2] += table @ columns.means.to(table.dtype)
             live = torch.zeros_like(table, dtype=torch.bool).index_put_(cells, numbers >= 0)
             product = table.to(dtype)[None] @ columns.block
-            value, slopes, curvature = self._whole.derivatives(product, curved=True)
+            value, gradients, curvature = self._whole.derivatives(product, curved=True)
             assert curvature is not None
-            curvature = curvature.expand_as(slopes)[0]
+            curvature = curvature.expand_as(gradients)[0]
             ridge = view.ridge(numbers)
             self._evaluated = _Evaluated(
-                fit, columns, live, ridge, product[0], value[0], slopes[0], curvature
+                fit, columns, live, ridge, product[0], value[0], gradients[0], curvature
             )
         return self._evaluated
 
     @property
-    def irregular(self) -> bool:
+    def non_convex(self) -> bool:
         loss = self._terms.loss
-        return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.irregular))
+        return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.non_convex))
 
     def loss_at(self, fit: Fit) -> float:
         at = self._at(fit)
@@ -121,7 +123,7 @@ class HeadObjective:
         """How far the true loss may lie from `loss_at` through rounding alone."""
         at, problem = self._at(fit), self._problem
         spreads, first, second = self._ranks.sum_each(
-            at.columns.block.square() @ self._weights, at.slopes.abs().sum(), at.curvature.sum()
+            at.columns.block.square() @ self._weights, at.gradients.abs().sum(), at.curvature.sum()
         )
         places = torch.searchsorted(at.columns.numbers, self._view.locate(fit.coords)[1])
         terms = fit.values.abs() * (spreads.sqrt() + at.columns.means.abs())[places]
@@ -133,10 +135,10 @@ class HeadObjective:
     def gradient(self, fit: Fit) -> Tensor:
         if fit.gradient is None:
             at, design = self._at(fit), self._problem.design
-            weight = design.correlate(at.slopes.to(design.dtype))
+            weight = design.correlate(at.gradients.to(design.dtype))
             if not weight.sum().isfinite():
                 design.require_finite()
-            fit.gradient = self._ranks.sum(self._view.join(weight, at.slopes.sum(1)))
+            fit.gradient = self._ranks.sum(self._view.join(weight, at.gradients.sum(1)))
             fit.gradient.index_add_(0, fit.coords, at.ridge * fit.values)
         return self._budget.reduced(fit.gradient, fit.coords, fit.values)
 
@@ -162,15 +164,18 @@ class HeadObjective:
                 self._problem.l2
             )
 
-        residuals = (at.slopes[0] / self._weights).nan_to_num_(0.0, 0.0, 0.0)
+        residuals = (at.gradients[0] / self._weights).nan_to_num_(0.0, 0.0, 0.0)
         traits = torch.stack([at.product[0], residuals])
         found = self._screen.gains(at.columns.block, slots, traits, gains)
         weight.copy_(found)
         return scores
 
     def _centred_gradient(self, fit: Fit) -> Tensor:
-        """The gradient if the biases follow the weights. Theirs is zero but for rounding, which
-        a column's offset would magnify."""
+        """The gradient in the weights of centred columns.
+
+        At a fit it differs from the plain one only by the rounding in the biases' gradient, times
+        the columns' means. That is large for a column with a large mean.
+        """
         if not self._view.absorbs_means:
             return self.gradient(fit)
         gradient = self.gradient(fit).clone()

@@ -27,18 +27,20 @@ from .view import HeadView
 _WHOLE_WORK, _WHOLE_SIZE = 1 << 24, 64
 # Outputs share their columns if all of them have at most this many times those of each.
 _MOSTLY_SHARED = 4
-# Entries of gathered columns in one batch of refits. Where a batch sends messages, it is larger.
+# Entries of gathered columns in one batch of refits. Across ranks, fewer batches save messages.
 _BATCH, _SHARED_BATCH = 1 << 21, 1 << 26
 # The milliseconds of a model and its refits, fitted roughly to profiles on two cores: the fixed
 # part of Newton's method and of one L-BFGS run, then each multiplication and each term of the loss.
 _NEWTON_MS, _LBFGS_MS, _PRODUCT_MS, _TERM_MS = 2.5, 6.0, 6e-8, 2e-5
-# A refit of all classes is too dear for a smaller relative gain. The last one is polished.
+# Refits of a softmax are costly, so all but the last stop at this relative gain.
 _SOFTMAX_GAIN = 1e-5
 # The evaluations of a typical round of refits.
 _EVALUATIONS = 8
 
 
 class HeadSubproblem:
+    """The search's `Subproblem`. Its values are weights for the centred, gathered columns."""
+
     def __init__(
         self,
         terms: Terms,
@@ -81,13 +83,13 @@ class HeadSubproblem:
                 tolerance, relative=max(tolerance.relative, _SOFTMAX_GAIN)
             )
         self.exact = terms.loss.quadratic and box is None
-        self.jumps = terms.loss.saturates and terms.loss.non_negative and box is None
+        self.starts_from_model = terms.loss.saturates and terms.loss.non_negative and box is None
         #: The curvature of a quadratic loss, which no fit changes.
-        self._fixed: tuple[Tensor, Hessians] | None = None
+        self._constant: tuple[Tensor, Hessians] | None = None
         self._blockwise: HeadSubproblem | None = None
 
     def outgrown(self, depth: int) -> bool:
-        """Would a budget of this depth be modelled otherwise?"""
+        """Would supports of this depth cross the size beyond which Hessians are diagonal?"""
         blocks = self.coords.shape[1]
         return hessian_fits(depth, blocks) != hessian_fits(self._depth, blocks)
 
@@ -116,12 +118,13 @@ class HeadSubproblem:
         return self._centred(values, -1)
 
     def restricted(self, problems: Tensor, active: Tensor, curved: bool = False) -> Restricted:
+        """The loss on the `active` positions. `curved` says that its Hessians will be needed."""
         slots = active if self._slots is None else pick(rows_of(self._slots, problems), active)
         known = None
         if curved and self._slots is None and self._terms.loss.quadratic and len(problems) > 1:
-            self._fixed = self._fixed or self._constant_curvature()
-        if curved and self._fixed is not None and hessian_fits(active.shape[2], active.shape[1]):
-            known = pick(self._fixed[1].rows(problems, active), active[:, :, None])
+            self._constant = self._constant or self._constant_curvature()
+        if curved and self._constant is not None and hessian_fits(active.shape[2], active.shape[1]):
+            known = pick(self._constant[1].rows(problems, active), active[:, :, None])
             known = known.to(widest_dtype(known.device))
         return Restricted(self._terms, problems, self.columns.block, slots, self._ridge, known)
 
@@ -130,7 +133,7 @@ class HeadSubproblem:
         problems: Tensor,
         active: Tensor,
         values: Tensor,
-        beat: Tensor | None = None,
+        cutoff: Tensor | None = None,
         hessians: Tensor | None = None,
         tolerance: Tolerance | None = None,
     ) -> Minima:
@@ -138,7 +141,7 @@ class HeadSubproblem:
         solve, step = refits.by_lbfgs, 1
         if tolerance is None and refits.newton_suits(terms, blocks, depth):
             entries = _BATCH if terms.ranks.size == 1 else _SHARED_BATCH
-            length = terms.rows if self._fixed is None else size + terms.rows // depth
+            length = terms.rows if self._constant is None else size + terms.rows // depth
             solve, step = refits.by_newton, chunk_length(values, blocks * depth * length, entries)
         tolerance, parts = tolerance or self.tolerance, []
         for first in range(0, len(problems), step):
@@ -152,9 +155,9 @@ class HeadSubproblem:
                 # Weights may be so large that, without one of them, zero is the better start.
                 worse = restricted.losses(points) > restricted.losses(torch.zeros_like(points))
                 points = points.masked_fill(worse[:, None, None], 0.0)
-            rival = None if beat is None else beat[part]
+            own_cutoff = None if cutoff is None else cutoff[part]
             guess = None if hessians is None else hessians[part]
-            parts.append(solve(restricted, terms, points, box, tolerance, rival, guess))
+            parts.append(solve(restricted, terms, points, box, tolerance, own_cutoff, guess))
             self._counter["evaluations"] += restricted.evaluations
         points, losses, stops = (
             parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
@@ -172,7 +175,7 @@ class HeadSubproblem:
         return self._box and self._box.at(pick(rows_of(self.coords, problems), active))
 
     def polished(self, fit: Fit) -> Fit:
-        """By L-BFGS, to a tighter tolerance."""
+        """`fit`, which fills the working set, refitted by L-BFGS to a tighter tolerance."""
         found = self.refit(*self._holding(fit), None, None, self._finest.tightened())
         order = self.coords.view(-1).argsort()[-len(fit.coords) :]
         loss, stop = torch.stack([found.losses.sum(), found.stops.max()]).tolist()
@@ -186,10 +189,10 @@ class HeadSubproblem:
     def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:
         terms, block = self._terms.of(problems), self.columns.block
         product = self.restricted(problems, active).product(pick(values, active))
-        _, slopes, curvature = terms.derivatives(product, curved=True)
+        _, gradients, curvature = terms.derivatives(product, curved=True)
         assert curvature is not None
         slots = None if self._slots is None else self._slots[problems].flatten(0, 1)
-        gradient = terms.ranks.sum(products(block, slopes.flatten(0, 1), slots))
+        gradient = terms.ranks.sum(products(block, gradients.flatten(0, 1), slots))
         gradient = gradient.view_as(values).to(values.dtype)
         if self._ridge is not None:
             gradient.addcmul_(
@@ -197,15 +200,16 @@ class HeadSubproblem:
             )
         coupled = terms.softmax and slots is None and active.shape[1] == 1
         if coupled:
-            # What one class gains the others lose: with two in play, a column bends twice as much.
+            # The blocks leave out the coupling of the classes. This factor makes up for it: it is 2
+            # for a row with two likely classes, and near 1 for a row with many.
             shares = curvature / positive(curvature.sum(1, keepdim=True))
             curvature = curvature / (1 - shares.square_().sum(1, keepdim=True)).clamp_min_(0.5)
         if not terms.loss.quadratic:
             which = torch.arange(len(problems), device=problems.device)
             diagonal, hessians = self._curvature(curvature, slots)
         else:
-            which, self._fixed = problems, self._fixed or self._constant_curvature()
-            diagonal, hessians = rows_of(self._fixed[0], problems), self._fixed[1]
+            which, self._constant = problems, self._constant or self._constant_curvature()
+            diagonal, hessians = rows_of(self._constant[0], problems), self._constant[1]
         return Quadratic(
             gradient,
             diagonal,
@@ -258,7 +262,7 @@ class HeadSubproblem:
             problems = active.new_zeros(1)
             product = self.restricted(problems, active).product(pick(values, active))
             other = copy.copy(self)
-            other._terms, other._fixed = self._terms.by_output(product[0]), None
+            other._terms, other._constant = self._terms.by_output(product[0]), None
             other.coords = self.coords.transpose(0, 1)
             other._slots = None if self._slots is None else self._slots.transpose(0, 1)
             other.tolerance = self.tolerance.share(len(other.coords))
@@ -275,6 +279,6 @@ class HeadSubproblem:
             )
         model = _PRODUCT_MS * blocks * terms.rows * size * (depth + 10)
         if not refits.newton_suits(terms, blocks, depth):
-            return Cost(0.0, _LBFGS_MS + model + 3 * _EVALUATIONS * evaluation)
+            return Cost(0.0, _LBFGS_MS + 3 * _EVALUATIONS * evaluation, model)
         hessian = _PRODUCT_MS * terms.rows * blocks * depth**2 * (blocks if terms.softmax else 1)
-        return Cost(_NEWTON_MS, model + _EVALUATIONS * (evaluation + hessian))
+        return Cost(_NEWTON_MS, _EVALUATIONS / 2 * (evaluation + hessian), model)
