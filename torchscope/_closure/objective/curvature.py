@@ -92,10 +92,15 @@ class Curvature:
     def _entering(self, live: int) -> int:
         """For how many coordinates beyond the `live` ones a screening may measure new rows."""
         wanted, room = live // 2, self._max_rows - live
+        least = _ENTERING
+        regular = self.convex and self.smooth and not self._collinear
+        if regular and self._narrowed is None and self._budget.width == 1:
+            # The `Screener` then ranks single exchanges well, and each row costs an ordinary call.
+            least = _ENTERING // 2
         if self._collinear and self._reliable:
             quadratic = self._differences.quadratic
             wanted = max(wanted, _ENTERING_QUADRATIC if quadratic else _ENTERING_COLLINEAR)
-        return max(_ENTERING, min(wanted, room) if room >= _ENTERING else wanted)
+        return max(least, min(wanted, room) if room >= least else wanted)
 
     def scores(self, fit: Fit, gradient: Tensor) -> Tensor:
         """A score for every coordinate. The highest should enter the working set."""
