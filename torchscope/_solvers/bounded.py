@@ -1,14 +1,14 @@
 """The Newton step under bounds and fixed sums: a batch of small quadratic programs.
 
 The step x minimises g'x + x'Hx / 2 while `point + x` stays feasible. A *face* is the set of points
-that have certain coordinates on their bounds; the other coordinates are *free*. The active-set
-method of Moré and Toraldo alternates two phases:
+that have certain coordinates on their bounds; the other coordinates are *free*. This active-set
+method is Lawson and Hanson's, with many coordinates moving at once. It alternates two phases:
 
-1. If the projected gradient moves some coordinates off their bounds, follow it. That frees them.
+1. Free the coordinates on a bound whose gradient points into the box.
 2. Minimise on the present face by a Newton move. If the move would cross a bound, stop at the first
    bound, or go to the move's projection if that is lower, and repeat on the smaller face.
 
-Both phases lower the value, so no face recurs. The method ends when phase 1 frees nothing.
+Each round lowers the value, so no face recurs. The method ends when phase 1 frees nothing.
 """
 
 from __future__ import annotations
@@ -40,10 +40,12 @@ def bounded_step(
         program = _Program(hessians, gradients, points, box, jitter)
     step = torch.zeros_like(points)
     for face in range(points.shape[-1] + _EXTRA_FACES):
-        freeing = program.free_from_bounds(step)
-        if freeing is None and face:
+        free = program.inside(step)
+        if (enlarged := program.enlarge_face(step, free)) is not None:
+            step, free = enlarged
+        elif face:
             break
-        step = program.minimize_on_face(step if freeing is None else freeing)
+        step = program.minimize_on_face(step, free)
     return step
 
 
@@ -56,24 +58,23 @@ class _Program:
         self._gradients, self._points, self._jitter = gradients, points, jitter
         #: The feasible steps.
         self._steps = Box(box.low - points, box.high - points)
-        self._diagonal = positive(hessians.diagonal(dim1=-2, dim2=-1))
-        self._damping = self._diagonal * jitter
+        self._damping = positive(hessians.diagonal(dim1=-2, dim2=-1)) * jitter
         self._hessians = hessians + torch.diag_embed(self._damping)
 
-    def free_from_bounds(self, step: Tensor) -> Tensor | None:
-        """Phase 1. Returns None if no member has a coordinate to free."""
-        gradient = self._gradient(step)
-        direction = self._freeing_direction(step, gradient)
-        if not direction.any():
-            return None
-        curvature = (direction * self._product(direction)).sum(-1, keepdim=True)
-        length = self._decrease(direction, gradient).sum(-1, keepdim=True) / curvature
-        return self._steps.move_to_bound(step, direction * length.nan_to_num(0.0, 0.0, 0.0))[0]
+    def inside(self, step: Tensor) -> Tensor:
+        """A mask of the coordinates that are on neither bound."""
+        return (step > self._steps.low) & (step < self._steps.high)
 
-    def minimize_on_face(self, step: Tensor) -> Tensor:
+    def enlarge_face(self, step: Tensor, free: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Phase 1: the step and the free coordinates after it, or None if it frees none."""
+        gradient = self._gradient(step)
+        freed = ~(free | self._steps.blocks(step, -gradient))
+        freed &= gradient.abs() > self._gradient_error(step)
+        return (step, free | freed) if freed.any() else None
+
+    def minimize_on_face(self, step: Tensor, free: Tensor) -> Tensor:
         """Phase 2. Each move that is cut short puts at least one more coordinate on a bound."""
         for _ in range(step.shape[-1] + 1):
-            free = self._free(step)
             restricted = self._hessians * (free[..., None] & free[..., None, :])
             move = self._newton_move(step, free, robust_cholesky(restricted, self._jitter)[0])
             stopped, length = self._steps.move_to_bound(step, move)
@@ -81,6 +82,7 @@ class _Program:
                 return stopped
             projected = self._project_on_face(step, free, move)
             step = projected.where(short & (self._value(projected) < self._value(stopped)), stopped)
+            free = self._still_free(step, free, move)
         return step
 
     def _product(self, vector: Tensor) -> Tensor:
@@ -93,25 +95,9 @@ class _Program:
         """Twice the quadratic's value, (..., 1)."""
         return ((self._gradients + self._gradient(step)) * step).sum(-1, keepdim=True)
 
-    def _free(self, step: Tensor) -> Tensor:
-        return (step > self._steps.low) & (step < self._steps.high)
-
     def _gradient_error(self, step: Tensor) -> Tensor:
         """(..., 1): the damping changes the gradient by this much, so less is no reason to move."""
         return (self._damping * (self._points + step).abs()).amax(-1, keepdim=True)
-
-    def _freeing_direction(self, step: Tensor, gradient: Tensor) -> Tensor:
-        """A descent direction that moves coordinates off their bounds, or zero if there is none."""
-        error = self._gradient_error(step)
-        rises = (step <= self._steps.low) & (gradient < -error)
-        falls = (step >= self._steps.high) & (gradient > error)
-        # A coordinate whose two bounds are equal is on both, and cannot move.
-        movable = (rises | falls) & (self._steps.low < self._steps.high)
-        return torch.where(movable, -gradient / self._diagonal, 0.0)
-
-    def _decrease(self, direction: Tensor, gradient: Tensor) -> Tensor:
-        """Terms that add up to the rate at which the value falls along a freeing direction."""
-        return -gradient * direction
 
     def _newton_move(self, step: Tensor, free: Tensor, factor: Tensor) -> Tensor:
         """The move to the face's minimiser, given the Cholesky factor of its free block."""
@@ -119,6 +105,10 @@ class _Program:
 
     def _project_on_face(self, step: Tensor, free: Tensor, move: Tensor) -> Tensor:
         return self._steps.project(step + move)
+
+    def _still_free(self, step: Tensor, free: Tensor, move: Tensor) -> Tensor:
+        """The free coordinates once `move` has been cut short at `step`."""
+        return free & ~self._steps.blocks(step, move)
 
 
 class _ProgramWithSums(_Program):
@@ -141,16 +131,20 @@ class _ProgramWithSums(_Program):
         largest = gradients.abs().amax(-1, keepdim=True)
         self._sum_error = SUM_ULPS * torch.finfo(points.dtype).eps * largest
 
-    def _freeing_direction(self, step: Tensor, gradient: Tensor) -> Tensor:
+    def enlarge_face(self, step: Tensor, free: Tensor) -> tuple[Tensor, Tensor] | None:
+        """A sum cannot free one coordinate without another, so a face is left by a step along the
+        projected gradient, as in Moré and Toraldo's method."""
         cone = self._steps.cone(step > self._steps.low, step < self._steps.high)
-        direction = cone.nearest(-gradient)
+        direction = cone.nearest(-self._gradient(step))
         error = self._gradient_error(step) + self._sum_error
         direction = direction.where(direction.abs() > error, 0.0)
-        return direction * ((direction != 0) & ~self._free(step)).any(-1, keepdim=True)
-
-    def _decrease(self, direction: Tensor, gradient: Tensor) -> Tensor:
-        # Equal for a projected gradient, and free of the cancellation of a sum's multiplier.
-        return direction.square()
+        leaves = ((direction != 0) & ~free).any(-1, keepdim=True)
+        if not leaves.any():
+            return None
+        curvature = (direction * self._product(direction)).sum(-1, keepdim=True)
+        length = (direction.square().sum(-1, keepdim=True) / curvature).nan_to_num(0.0, 0.0, 0.0)
+        step = self._steps.move_to_bound(step, direction * length * leaves)[0]
+        return step, self.inside(step)
 
     def _newton_move(self, step: Tensor, free: Tensor, factor: Tensor) -> Tensor:
         terms, gradient = self._terms * free[..., None, :], self._gradient(step)
@@ -170,3 +164,6 @@ class _ProgramWithSums(_Program):
         face = self._steps.only(free, step)
         # A move along which the loss is linear is so long that one projection loses digits.
         return face.nearest(face.nearest(step + move))
+
+    def _still_free(self, step: Tensor, free: Tensor, move: Tensor) -> Tensor:
+        return self.inside(step)
