@@ -93,7 +93,7 @@ class Curvature:
         """For how many coordinates beyond the `live` ones a screening may measure new rows."""
         wanted, room = live // 2, self._max_rows - live
         least = _ENTERING
-        regular = self.convex and self.smooth and not self._collinear
+        regular = self.convex and self._reliable and not self._collinear
         if regular and self._narrowed is None and self._budget.width == 1:
             # The `Screener` then ranks single exchanges well, and each row costs an ordinary call.
             least = _ENTERING // 2
