@@ -41,7 +41,7 @@ THRESHOLDS = {
         "_head.objective.columns": {"_CHUNK": 256, "_LEAST_ROWS": 16},
         "_head.objective.restricted": {"_UNCHUNKED": 1},
         "_head.objective.screening": {"_PRODUCTS": 1},
-        "_head.data.design": {"_CHUNK": 256},
+        "_head.data.design": {"_CHUNK": 256, "_GATHER_ROWS": 16, "_GATHER_ENTRIES": 64},
     },
     "reduced walks, no gathering": {
         "_head.objective.restricted": {"_GATHER_FACTOR": 0},

@@ -70,6 +70,18 @@ def test_a_fit_computes_variances_once_and_on_a_sample(monkeypatch, loss):
     assert len(calls) == 2 and sum(design.rows for design, _, _ in calls) < 400
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize(
+    ("rows", "count"), [(512, 20), (513, 20), (9000, 0), (9000, 1), (9000, 300)]
+)
+def test_columns_are_gathered_alike_at_once_and_in_chunks(order, rows, count):
+    rng = np.random.default_rng(0)
+    X, index = np.asarray(rng.random((rows, 300), dtype="f"), order=order), rng.permutation(300)
+    design = DenseDesign(torch.from_numpy(X), torch.float32)
+    found = design.columns(torch.tensor(index[:count]), torch.float64)
+    assert found.dtype == torch.float64 and np.array_equal(found, X.T[index[:count]])
+
+
 def test_kept_columns_are_not_read_again(monkeypatch):
     X = torch.tensor(np.random.default_rng(0).normal(3, 1, (20, 30)))
     weights, ranks = X.new_full((20,), 1 / 20), Ranks(None, X.device)

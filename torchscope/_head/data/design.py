@@ -20,6 +20,10 @@ _CHUNK = 1 << 19
 # A product takes at least this many sampled rows at a time. With fewer, updating the result takes
 # longer than multiplying.
 _PRODUCT_ROWS = 32
+# A CPU gathers columns from this many rows at a time, so that the rows' memory pages stay in its
+# address cache from one column to the next. For few columns it takes enough rows for this many
+# entries, since each call has a fixed cost.
+_GATHER_ROWS, _GATHER_ENTRIES = 512, 1 << 13
 
 
 class DenseDesign:
@@ -35,8 +39,11 @@ class DenseDesign:
 
     def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         """The chosen columns as the rows of a new (len(index), n) tensor."""
-        step = self._chunk_rows(len(index))
-        if self.rows <= 4 * step:
+        if self.matrix.is_cpu and self.matrix.stride(1) == 1:
+            step = max(_GATHER_ROWS, _GATHER_ENTRIES // max(len(index), 1))
+        else:
+            step = 4 * self._chunk_rows(len(index))
+        if self.rows <= step:
             return self.matrix.T.index_select(0, index).to(dtype)
         block = self.matrix.new_empty(len(index), self.rows, dtype=dtype)
         for target, part in zip(block.split(step, 1), self.matrix.split(step), strict=True):

@@ -114,7 +114,8 @@ def products(block: Tensor, vectors: Tensor, slots: Tensor | None, squared: bool
     if slots is None and not squared:
         return vectors @ block.T
     if slots is None:
-        parts = block.split(chunk_length(block, block.shape[1], _CHUNK))
+        # Squaring is bound by memory, and is fastest on chunks that fit a core's own cache.
+        parts = block.split(chunk_length(block, block.shape[1], _CHUNK // 4))
         return torch.cat([vectors @ part.square().T for part in parts], 1)
     step, results = chunk_length(block, slots.shape[1] * block.shape[1], _CHUNK), []
     for own, vector in zip(slots.split(step), vectors.split(step), strict=True):
