@@ -63,12 +63,12 @@ def advanced(
     if cut_short:
         return replace(progress, stage=Stage.SEARCHING)
     rounds = progress.escapes.after(advance, improved=outcome is not Outcome.STUCK)
-    over = outcome is Outcome.STUCK and rounds.end_the_search(settings)
+    over = outcome is Outcome.STUCK and rounds.is_search_over(settings)
     return replace(
         progress,
         stage=Stage.CONVERGED if over else Stage.SEARCHING,
         rounds=rounds.total,
-        effort=rounds.effort,
+        effort=rounds.spent,
         stalled=rounds.fruitless,
     )
 

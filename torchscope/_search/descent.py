@@ -73,13 +73,18 @@ class Descended(NamedTuple):
     at_local_minimum: bool
 
 
+def never() -> bool:
+    """The `expired` of a search without a time limit."""
+    return False
+
+
 class Limits(NamedTuple):
     #: The most exchanges in one splice.
     max_swap: int | None = None
     #: How many single exchanges are refitted before a fit counts as a local minimum.
     tries: int = tuning.TRIES
     #: Is the user's time limit over?
-    expired: Callable[[], bool] = bool
+    expired: Callable[[], bool] = never
 
 
 class Descent:

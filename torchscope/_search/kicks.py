@@ -1,6 +1,7 @@
 """Kicks: drop a few random units from a local minimum, take the best others, and exchange again.
 
 Many copies of each problem's best fit are kicked in one batch, which is called a generation.
+Shapes are for P problems, b copies, S slots and U units, as in `protocol.py` and `pools.py`.
 """
 
 from __future__ import annotations
@@ -26,7 +27,8 @@ class Allowance(NamedTuple):
     #: The effort of the whole round, and that of one generation.
     total: float
     generation: float
-    #: The round also ends once this many copies in a row have led back to the best fit.
+    #: The round also ends once this many copies, or as many as a generation has, have led back to
+    #: their parent since it last changed.
     returns: int
 
 
@@ -53,7 +55,7 @@ def kick(
     most = tuning.MAX_COPIES if descent.subproblem.exact else tuning.INEXACT_COPIES
     copies = min(max(int(max(allowance.generation, cost.fixed) / cost.each), 1), most)
     parents = _generation(descent, fits, rng, 1, far).best if far else fits
-    returns, effort = torch.zeros_like(fits.problems), 0.0
+    returns, effort = torch.zeros_like(fits.problems), sum(cost) if far else 0.0
     while not descent.limits.expired():
         generation = _generation(descent, parents, rng, copies)
         effort += cost.fixed + copies * cost.each
@@ -79,15 +81,15 @@ def _generation(
     room = pools.counts(model.problems, tabu)
     support = start.support.masked_fill(dropped, pools.padding)
     support = greedy.resized(model, support, room, tabu | _hidden_units(ranks[members], rng))
-    least = descent.subproblem.tolerance.each(start.losses)
+    least_gain = descent.subproblem.tolerance.each(start.losses)
     if not descent.subproblem.exact:
-        walk = exchange.walk(model, support, least, tuning.KICK_ROUNDS, tabu=tabu)
+        walk = exchange.walk(model, support, least_gain, tuning.KICK_ROUNDS, tabu=tabu)
         return _successive_halving(
             descent, parents, descent.refit(start, walk.support, None, model)
         )
     # The model gives each copy's loss, so only the best one needs a refit.
     tenure = tuning.TABU_TENURE
-    walk = exchange.walk(model, support, least, tenure + slots, tabu=tabu, tenure=tenure)
+    walk = exchange.walk(model, support, least_gain, tenure + slots, tabu=tabu, tenure=tenure)
     losses = start.losses + (walk.value - values[members]) / 2
     trials = start._replace(support=walk.support, losses=losses)
     best = trials.best_of_each(copies)
@@ -105,6 +107,7 @@ def _successive_halving(descent: Descent, parents: Fits, trials: Fits) -> _Gener
         moves, known = tuning.FINALIST_MOVES if last else 1, parents.repeated(count).losses
         trials = descent.exchange(trials, moves, tuning.FEW_TRIES, known).fits
         returned, kept = _returned(trials, parents), math.ceil(count / 2)
+        # So many returns show that the generation is unlikely to find anything.
         if last or (returns + returned.sum(1)).min() >= tuning.QUICK_RETURNS:
             return _Generation(trials.best_of_each(count), returns + returned.sum(1))
         # Copies that have returned are the first to be dropped; any others are counted next time.
@@ -133,7 +136,7 @@ def _best_distinct(trials: Fits, returned: Tensor, count: int) -> Fits:
 
 
 def _appraisal(model: Model, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The model's doubled value, the cost of emptying each slot, and each unit's rank by gain."""
+    """The model's doubled value (see `Tableau`), each slot's cost and each unit's rank."""
     prices = Prices(model, support)
     return prices.tableau.value, prices.costs, places_by(prices.gains)
 

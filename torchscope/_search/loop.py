@@ -19,11 +19,11 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from . import escape, paper, tuning
-from .descent import Descent, Limits
+from .descent import Descent, Limits, never
 from .escape import Escaped
 from .position import Position, enter
 from .protocol import Fit, Objective, spread_over
-from .settings import Advance, Ending, Rounds, Settings
+from .settings import DEFAULT_END, THOROUGH_END, Advance, Ending, Rounds, Settings
 from .working_set import Screening, screen
 
 
@@ -45,7 +45,7 @@ class Search:
         self._configure(settings, expired)
         self._origin = start = self._refitted(point)
         if not math.isfinite(start.loss):
-            return Advance(point, Ending.ESCAPE, 1.0)
+            return Advance(point, Ending.LOCAL_MINIMUM, THOROUGH_END)
         if not self._is_infeasible(start):
             fit = start
         elif settings.search == "paper":
@@ -63,7 +63,7 @@ class Search:
         self._configure(settings, expired)
         start = self._refitted(point)
         if not math.isfinite(start.loss):
-            return Advance(point, Ending.ESCAPE, 1.0)
+            return Advance(point, Ending.LOCAL_MINIMUM, THOROUGH_END)
         if settings.search == "paper":
             return self._polished(point, self._iterate_as_paper(start))
         return self._polished(point, self._iterate(start, rounds))
@@ -72,7 +72,7 @@ class Search:
         self,
         point: Fit,
         settings: Settings,
-        expired: Callable[[], bool] = bool,
+        expired: Callable[[], bool] = never,
         rounds: Rounds | None = None,
     ) -> Fit:
         """Iterate from `point` until the search ends, and return the best fit."""
@@ -82,27 +82,27 @@ class Search:
             advance = self.advance(fit, rounds, settings, expired)
             improved = not torch.equal(advance.fit.coords, fit.coords)
             fit, rounds = advance.fit, rounds.after(advance, improved)
-            if advance.ending is Ending.FINAL or rounds.end_the_search(settings) or expired():
+            if advance.ending is Ending.FINAL or rounds.is_search_over(settings) or expired():
                 break
         return fit
 
     def _iterate(self, start: Fit, rounds: Rounds) -> Advance:
-        # A second round means that an escape has paid, or that the search is a thorough one.
+        # A second round means that an escape has helped, or that the search is a thorough one.
         position = self._screen(start, tuning.WIDENING if rounds.total else 1)
         if self._is_infeasible(start):
             self._origin, position = start, self._fill(position)
         position = self._exchange(position)
         if not (position.at_local_minimum and self._is_current(start, position)):
             return Advance(position.fit, Ending.DESCENT)
-        better, effort = self._escape(position, rounds)
+        better, spent = self._escape(position, rounds)
         if better is not None:
             self._position = better
-            return Advance(better.fit, Ending.ESCAPE, effort)
+            return Advance(better.fit, Ending.LOCAL_MINIMUM, spent)
         final = position.moved and self._settings.search == "swap"
-        return Advance(position.fit, Ending.FINAL if final else Ending.ESCAPE, effort)
+        return Advance(position.fit, Ending.FINAL if final else Ending.LOCAL_MINIMUM, spent)
 
     def _screen(self, fit: Fit, widening: int = 1) -> Position:
-        """`fit` in a working set that is chosen at it, or on a path at a slightly smaller fit."""
+        """Choose a working set and put `fit` into it. A path may keep that of an earlier size."""
         if self._screening is None or not (self._is_infeasible(fit) and self._may_reuse(fit)):
             self._screening = screen(self.objective, self._budget, fit, widening)
         self._position = self._enter(fit, self._screening.coords)
@@ -112,7 +112,7 @@ class Search:
         position = position.after(position.descent.fill(position.fits))
         if self._budget.box_with_sums is not None and position.fit.loss == math.inf:
             position = self._screen(self._reaching_totals(position.fit))
-            position = position.unchanged(moved=True, at_local_minimum=False)
+            position = position.with_flags(moved=True, at_local_minimum=False)
         self._position = position
         return position
 
@@ -130,10 +130,12 @@ class Search:
 
     def _escape(self, position: Position, rounds: Rounds) -> Escaped:
         budget, settings = self._budget, self._settings
-        if rounds.effort >= 1 or budget.size in (0, budget.count):
-            return Escaped(None, 1.0)
-        if not position.descent.improvable(position.fits).any():
-            return Escaped(None, 1.0)
+        end = THOROUGH_END if settings.search == "thorough" else DEFAULT_END
+        if rounds.spent >= end:
+            return Escaped(None, 0.0)
+        no_choice = budget.size in (0, budget.count)
+        if no_choice or not position.descent.improvable(position.fits).any():
+            return Escaped(None, end)
         if not rounds.total and escape.may_eliminate(position, self._is_complete, settings):
             everything = torch.arange(budget.layout.size, device=budget.layout.device)
             wide = position if self._is_complete else self._enter(position.fit, everything)
@@ -160,7 +162,11 @@ class Search:
             fit = self._reaching_totals(fit) if fit.loss == math.inf else fit
             return Advance(fit, Ending.DESCENT)
         better = paper.splice(self.objective, self._budget, start, self._limits)
-        return Advance(start, Ending.ESCAPE) if better is None else Advance(better, Ending.DESCENT)
+        return (
+            Advance(start, Ending.LOCAL_MINIMUM)
+            if better is None
+            else Advance(better, Ending.DESCENT)
+        )
 
     def _configure(self, settings: Settings, expired: Callable[[], bool]) -> None:
         tries = tuning.PATH_TRIES if settings.intermediate else tuning.TRIES
@@ -199,6 +205,7 @@ class Search:
         return self._refitted(Fit(coords, spread_over(coords, fit)[0], math.inf))
 
     def _is_infeasible(self, fit: Fit) -> bool:
+        """Has its support more or fewer units than the budget asks for?"""
         return self._budget.is_infeasible(self._budget.support(fit.coords))
 
     @property
@@ -207,11 +214,11 @@ class Search:
         return self._screening is not None and self._screening.complete
 
     def _is_current(self, start: Fit, position: Position) -> bool:
-        """Would a screening at `position` show nothing that its working set lacks?"""
+        """Are the working set and its Hessian, chosen at `start`, still good at `position`?"""
         if not position.moved:
             return True
         if self._is_complete:
-            # The Hessian of a closure that is not quadratic was measured at `start`.
+            # An opaque closure, which has no `rows`, measures its Hessian only at a screening.
             return position.descent.subproblem.exact or position.rows > 0
         assert self._screening is not None
         reused = self._is_infeasible(start) and self._may_reuse(position.fit)

@@ -15,7 +15,7 @@ from .protocol import Fit, Objective
 
 
 class Position:
-    """It is never changed: each step of the search returns a new one, or this one."""
+    """The fits of all problems on one working set. Each step of the search returns a new one."""
 
     def __init__(
         self, descent: Descent, elimination: Elimination, rows: int, descended: Descended
@@ -36,15 +36,15 @@ class Position:
     def after(self, descended: Descended) -> Position:
         """The position that a filling or some exchanges have led to from this one."""
         if not descended.moved:
-            return self.unchanged(self.moved, descended.at_local_minimum)
+            return self.with_flags(self.moved, descended.at_local_minimum)
         return Position(self.descent, self.elimination, self.rows, descended)
 
     def at(self, fits: Fits) -> Position:
         """The position at other supports, about which nothing is known yet."""
         return self.after(Descended(fits, moved=True, at_local_minimum=False))
 
-    def unchanged(self, moved: bool, at_local_minimum: bool) -> Position:
-        """The same fits, with all that was computed about them."""
+    def with_flags(self, moved: bool, at_local_minimum: bool) -> Position:
+        """A copy with other flags. It keeps the fits and all that was computed about them."""
         other = copy.copy(self)
         other.moved, other.at_local_minimum = moved, at_local_minimum
         return other
@@ -68,7 +68,7 @@ def enter(
         same_tries = descent.limits.tries == limits.tries
         descent.limits = limits
         if last.fit is fit:
-            return last.unchanged(False, last.at_local_minimum and same_tries)
+            return last.with_flags(False, last.at_local_minimum and same_tries)
     entered = Descended(descent.enter(fit), moved=False, at_local_minimum=False)
     position = Position(descent, elimination, objective.rows, entered)
     position.fit = fit

@@ -95,7 +95,7 @@ class Objective(Protocol):
     """The loss on all coordinates. Its scores and models only rank moves, and may be inexact."""
 
     tolerance: Tolerance
-    #: How many rows the loss averages over; 0 if that is unknown.
+    #: How many rows the loss averages over; 0 for an opaque closure, where that is unknown.
     rows: int
     #: The loss with all coordinates at zero, or under a total with even weights if that is larger.
     null_loss: float

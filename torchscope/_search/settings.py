@@ -9,11 +9,12 @@ from typing import NamedTuple
 from . import tuning
 from .protocol import Fit
 
+DEFAULT_END, THOROUGH_END = 1.0, 2.0
+
 
 @dataclass(frozen=True)
 class Settings:
-    """The optimizer's options of the same names."""
-
+    #: These three are the optimizer's options of the same names.
     search: str
     max_swap: int | None
     seed: int
@@ -26,9 +27,10 @@ class Ending(enum.Enum):
 
     #: It filled the budget or made exchanges, and another screening may show more.
     DESCENT = enum.auto()
-    #: It found no exchange, and tried to escape. The search goes on if that lowered the loss.
-    ESCAPE = enum.auto()
-    #: It moved to a fit that a further iteration would not change.
+    #: It reached a local minimum, and tried whatever escapes were allowed there.
+    LOCAL_MINIMUM = enum.auto()
+    #: As LOCAL_MINIMUM, and no escape helped. So although the iteration has changed the support, a
+    #: further one would not, and the search ends without it.
     FINAL = enum.auto()
 
 
@@ -37,27 +39,28 @@ class Advance(NamedTuple):
 
     fit: Fit
     ending: Ending
-    #: The share of the whole search's allowance for escapes that it used.
-    effort: float = 0.0
+    #: How much of the search's allowance for escapes it used. See `Rounds.spent`.
+    spent: float = 0.0
 
 
 class Rounds(NamedTuple):
     """The iterations that have tried to escape so far. A checkpoint stores these numbers."""
 
     total: int = 0
-    #: The sum of their efforts. At 1 the allowance is used up.
-    effort: float = 0.0
+    #: The allowance that they have used. That of the default search ends at `DEFAULT_END`, and
+    #: "thorough" goes on from there to `THOROUGH_END`.
+    spent: float = 0.0
     #: How many of the latest have found nothing.
     fruitless: int = 0
 
     def after(self, advance: Advance, improved: bool) -> Rounds:
-        """The counts after one more iteration, which has `improved` the true loss or not."""
+        """The counts after one more iteration, which has `improved` on the fit or not."""
         if improved and advance.ending is Ending.DESCENT:
             return self
         fruitless = 0 if improved else self.fruitless + 1
-        return Rounds(self.total + 1, self.effort + advance.effort, fruitless)
+        return Rounds(self.total + 1, self.spent + advance.spent, fruitless)
 
-    def end_the_search(self, settings: Settings) -> bool:
-        if settings.search == "thorough" and self.effort < 1:
+    def is_search_over(self, settings: Settings) -> bool:
+        if settings.search == "thorough" and self.spent < THOROUGH_END:
             return self.fruitless >= tuning.MAX_FRUITLESS
         return self.fruitless > 0

@@ -10,7 +10,7 @@ import torch
 from ..._budget.budget import Budget
 from ..._search.loop import Search
 from ..._search.protocol import Fit, Objective
-from ..._search.settings import Advance, Ending, Rounds, Settings
+from ..._search.settings import DEFAULT_END, Advance, Ending, Rounds, Settings
 
 #: A working set that lowers the loss by less than this share of it is the last one.
 LAST_GAIN = 3e-3
@@ -38,13 +38,15 @@ class WorkingSetSearch(Search):
             return Advance(fit, Ending.DESCENT)
         thorough = replace(settings, search="thorough", intermediate=False)
         if settings.search == "thorough":
+            # The default's rounds have just been made.
+            rounds = rounds._replace(spent=DEFAULT_END + rounds.spent)
             return self._inner.advance(fit, rounds, thorough, expired)
         if settings.search == "swap" and not same:
             for extra in range(_EXTRA_ROUNDS):
-                number = Rounds(1 + extra + _EXTRA_ROUNDS * rounds.total)
+                number = Rounds(1 + extra + _EXTRA_ROUNDS * rounds.total, DEFAULT_END)
                 fit = self._inner.advance(fit, number, thorough, expired).fit
         slight = 0 < point.loss - fit.loss < LAST_GAIN * abs(fit.loss) and not expired()
-        return Advance(fit, Ending.FINAL if slight else Ending.ESCAPE)
+        return Advance(fit, Ending.FINAL if slight else Ending.LOCAL_MINIMUM)
 
     def _default_search(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Fit:
         # That gradient has entries for columns that the objective does not hold.
