@@ -70,7 +70,7 @@ class Curvature:
         self._reliable = True
         #: Is the latest support flat or concave in many directions, as a network's is?
         self.degenerate = False
-        #: Has any working set been collinear, and were all convex and smooth?
+        #: Has any working set been collinear, and were all convex?
         self._collinear, self.convex = False, True
 
     @property
