@@ -49,6 +49,11 @@ def has_recession_direction(
         return loss_at(project(point + length * direction))
 
     loss, limit = along(0.0), along(_AHEAD)
+    # Rounding distorts the shape of a loss that has nearly vanished. But if it is far lower, and
+    # still not zero, at much larger weights, then it is on its way to zero without attaining it.
+    vanishing = loss > tolerance(loss) and 0 < limit < loss / _LEVEL_FACTOR**2
+    if vanishing and direction.norm() > point.norm() / 2:
+        return True
     lowest = max(_LOWEST_LEVEL * tolerance(loss), loss - limit)
     levels = [min(loss, limit) + lowest * _LEVEL_FACTOR**power for power in range(3)]
     if not limit < levels[0]:
