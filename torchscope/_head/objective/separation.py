@@ -31,7 +31,9 @@ _DISTANCES = (4.0, 40.0)
 _FAR_OUT = 4.0
 
 
-def recedes(restricted: Restricted, point: Tensor, box: Box | None, tolerance: Tolerance) -> bool:
+def falls_for_ever(
+    restricted: Restricted, point: Tensor, box: Box | None, tolerance: Tolerance
+) -> bool:
     """Does the loss of any member of the batch, at `point` (b, J, d), fall for ever?"""
     terms = restricted.terms
     if terms.loss.saturates:

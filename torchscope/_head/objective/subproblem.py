@@ -19,7 +19,7 @@ from ..._support.ragged import listed, pick, places_by, rows_of
 from . import refits
 from .columns import ColumnStore, gram_rows, products
 from .restricted import Restricted, hessian_fits
-from .separation import recedes
+from .separation import falls_for_ever
 from .terms import Terms
 from .view import HeadView
 
@@ -184,7 +184,7 @@ class HeadSubproblem:
     def has_recession_direction(self, fit: Fit) -> bool:
         problems, active, values = self._holding(fit)
         restricted, box = self.restricted(problems, active), self._bounds(problems, active)
-        return recedes(restricted, pick(values, active), box, self._finest)
+        return falls_for_ever(restricted, pick(values, active), box, self._finest)
 
     def model(self, problems: Tensor, active: Tensor, values: Tensor) -> Quadratic:
         terms, block = self._terms.of(problems), self.columns.block
