@@ -20,7 +20,7 @@ from .._solvers.common import Box
 from .._support.devices import add_at
 from .._support.ragged import places_by
 from .layout import Layout
-from .options import Group, budgeted, digest
+from .options import Group, budgeted, digest, weight_decays
 from .totals import Total
 from .units import GroupUnits, group_units
 
@@ -47,6 +47,8 @@ class Budget:
         self.box: Box | None = None
         #: The tensors that a budget counts.
         self.params: list[Tensor] = []
+        #: The `weight_decay` of each of those for which it is not zero.
+        self.weight_decays = weight_decays(groups)
         self._parts: list[_Part] = []
         pools, kept, first_pool = [], [self.unit_of[:0]], 0
         #: The number of units.
@@ -180,6 +182,14 @@ class Budget:
         if (box := self.box_with_sums) is None or not len(coords):
             return gradient
         return gradient - box.spread(box[coords].multipliers(values, gradient[coords]))
+
+    def decay_penalty(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        """What `weight_decay` adds to the loss and to the flat gradient at the weights `flat`."""
+        gradient = torch.zeros_like(flat)
+        for param, decay in self.weight_decays.items():
+            span = self.layout.span(param)
+            gradient[span] = decay * flat[span]
+        return gradient @ flat / 2, gradient
 
     def mask(self, units: Tensor) -> Tensor:
         """A boolean for each unit, true for those in `units`."""

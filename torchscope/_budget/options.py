@@ -21,7 +21,9 @@ _OPTIONS = (
 )  # fmt: skip
 #: Options that a group has only if the user gave them. That keeps the checkpoints and checksums
 #: from before these options valid.
-OPTIONAL = ("steps_per_epoch", "total")
+OPTIONAL = ("steps_per_epoch", "total", "weight_decay")
+#: A param group that sets one of these asks for a budget of its own.
+_BUDGET_OPTIONS = {"sparsity", "start", "unit", "per", "keep", "bounds", "total", "free"}
 
 
 def check_sparsity(value: Any, name: str = "sparsity") -> int:
@@ -59,6 +61,8 @@ def normalised(group: Group) -> Group:
         plain["steps_per_epoch"] = checks.count(
             "steps_per_epoch", plain["steps_per_epoch"], 1, hint
         )
+    if plain.get("weight_decay") is not None:
+        plain["weight_decay"] = checks.non_negative("weight_decay", plain["weight_decay"])
     if plain.get("total") is not None:
         plain["total"] = _total(plain["total"])
         if plain.get("steps_per_epoch") is not None:
@@ -94,9 +98,11 @@ def _sparsity(value: Any) -> int | list[int]:
 def _refuse_misspelt(group: Group) -> None:
     """Raise for a key that looks like a misspelt option, which would otherwise be ignored.
 
-    Other unknown keys are allowed, since schedulers add their own.
+    Other unknown keys are allowed, since schedulers add their own, such as "weight_decay_scale".
     """
     for key in group.keys() - {*_OPTIONS, *OPTIONAL, "params", "param_names", "lr"}:
+        if "weight_decay" in str(key):
+            continue
         for option in difflib.get_close_matches(str(key), _OPTIONS + OPTIONAL, 1, 0.8):
             raise ValueError(f"the param group has the unknown option {key!r}; use {option!r}.")
 
@@ -163,6 +169,36 @@ def budgeted(group: Group) -> list[Tensor]:
     return [param for param in counted if param.requires_grad]
 
 
+def holds_biases(group: Group, own_keys: set[str], groups: list[Group]) -> bool:
+    """Is `group` the biases of the weights in the other `groups`, as when they are split for decay?
+
+    `own_keys` are the keys that the user gave it, and none may ask for a budget. It must hold only
+    vectors and scalars, each with one entry for each row of some weight. If it sets `weight_decay`,
+    one for each column will do too, which covers the gains of a normalisation layer.
+    """
+    if own_keys & _BUDGET_OPTIONS or any(param.ndim > 1 for param in group["params"]):
+        return False
+    dimensions, lengths = 2 if "weight_decay" in own_keys else 1, set()
+    for weight in (param for other in groups if other is not group for param in budgeted(other)):
+        if weight.ndim > 1:
+            lengths.update(weight.shape[:dimensions])
+        elif weight.numel() > 1:
+            lengths.add(1)
+    return bool(lengths) and all(param.numel() in lengths for param in group["params"])
+
+
+def weight_decays(groups: list[Group]) -> dict[Tensor, float]:
+    """The `weight_decay` of each budgeted tensor for which it is not zero."""
+    decayed = [group for group in groups if group.get("weight_decay")]
+    return {param: group["weight_decay"] for group in decayed for param in budgeted(group)}
+
+
+def given_options(group: Group) -> list[tuple[str, Any]]:
+    """The keys and values of the `OPTIONAL` options that are in force."""
+    given = [(key, group[key]) for key in OPTIONAL if group.get(key) is not None]
+    return [option for option in given if option != ("weight_decay", 0)]
+
+
 def trainable(groups: list[Group]) -> list[Tensor]:
     return [param for group in groups for param in group["params"] if param.requires_grad]
 
@@ -183,7 +219,7 @@ def digest(groups: list[Group], without: str = "") -> int:
     checksum = 0
     for group in groups:
         shapes = [(tuple(param.shape), param.requires_grad) for param in group["params"]]
-        given = [(key, group[key]) for key in OPTIONAL if group.get(key) is not None]
+        given = given_options(group)
         for value in (shapes, *(group[key] for key in _OPTIONS if key != without), *given):
             if isinstance(value, Tensor):
                 checksum = zlib.crc32(value.numpy().tobytes(), checksum)

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
-from .._budget.options import OPTIONAL, Group, normalised
+from .._budget.options import OPTIONAL, Group, given_options, normalised
 from .._closure.calls import Closure
 from .._head.head_loss import HeadLoss
 from .progress import Progress, Stage
 
 #: Keys of a param group that have no bearing on the search.
-_IGNORED = ("params", "lr")
+_IGNORED = ("params", "lr", "momentum")
 #: How many entries of a tensor a message shows.
 _SHOWN = 6
 
@@ -29,8 +29,9 @@ def option_facts(groups: list[Group], defaults: Group) -> dict[str, str]:
     facts = {"the number of param groups": str(len(groups))}
     for index, group in enumerate(map(normalised, groups)):
         where = f" of param group {index}" if len(groups) > 1 else ""
-        keys = [key for key in (*defaults, *OPTIONAL) if key in group and key not in _IGNORED]
-        facts |= {f"{key}{where}": _brief(group[key]) for key in keys}
+        keys = [key for key in defaults if key in group and key not in (*_IGNORED, *OPTIONAL)]
+        chosen = [(key, group[key]) for key in keys] + given_options(group)
+        facts |= {f"{key}{where}": _brief(value) for key, value in chosen}
         for name in ("shape", "dtype", "requires_grad"):
             facts[f"the {name} of params{where}"] = str([getattr(p, name) for p in group["params"]])
     return facts

@@ -31,6 +31,10 @@ _CLOSURE_FORM = """SpliceOptimizer needs a closure, but got {!r:.60}. Write
 
 fp16 gradient scaling (GradScaler) calls step() without one; use bfloat16 or float32 instead."""
 
+# OneCycleLR and CyclicLR refuse an optimizer without this default. It changes nothing, and is kept
+# out of the groups because torch.distributed.checkpoint would miss it in older checkpoints.
+_SCHEDULER_DEFAULTS = {"momentum": 0.0}
+
 
 class SpliceOptimizer(torch.optim.Optimizer):
     """Minimises a closure's loss with at most `sparsity` non-zero units, by splicing.
@@ -41,7 +45,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
     Args:
         params: a module, a tensor, an iterable of tensors or named tensors, or param groups. Each
             group has its own budget. Biases (vectors beside a matrix, a lone scalar beside a
-            vector) are refitted and never counted; the group key `free` overrides that rule.
+            vector, or a group of nothing but the other groups' biases) are refitted and never
+            counted; the group key `free` overrides that rule.
         sparsity: how many units may be non-zero. Read afresh from `param_groups` at each step.
         search: "swap" (scale-free splicing and exchanges), "thorough" (the same with many seeded
             restarts) or "paper" (Algorithm 1 of the SCOPE paper).
@@ -54,6 +59,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         keep: units that are always selected. They count toward the budget.
         bounds: `(low, high)` for the selected weights; either may be None. They must admit zero.
         total: what the budgeted weights of a group sum to. With `bounds=(0, None)`, a simplex.
+        weight_decay: a ridge. Half of it times the squared budgeted weights is added to the loss.
         steps_per_epoch: for mini-batches. Each step sees one, and this many steps cover the data.
             The weights move at the end of each epoch, and a few times within the first.
         process_group: the `torch.distributed` ranks that the rows are spread over.
@@ -74,6 +80,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         keep: Any = None,
         bounds: tuple[float | None, float | None] | None = None,
         total: float | None = None,
+        weight_decay: float = 0.0,
         steps_per_epoch: int | None = None,
         process_group: Any = None,
         seed: int = 0,
@@ -89,11 +96,20 @@ class SpliceOptimizer(torch.optim.Optimizer):
         }  # fmt: skip
         optional = {"steps_per_epoch": steps_per_epoch, "total": total}
         defaults |= {key: value for key, value in optional.items() if value is not None}
+        if checks.non_negative("weight_decay", weight_decay):
+            defaults["weight_decay"] = weight_decay
         self._process_group = GroupHandle(process_group)
         self._driver = Driver(self, self._process_group)
-        self._constructed = False
+        # Biases may come before their weights, so the groups are checked once all are there.
+        self._unchecked: list[set[str]] | None = []
         super().__init__(params, options.normalised(defaults | {"free": True}) | {"free": None})
-        self._constructed = True
+        for group, own_keys in zip(self.param_groups, self._unchecked, strict=True):
+            self._check_group(group, own_keys)
+        self._unchecked = None
+        self.defaults |= _SCHEDULER_DEFAULTS
+        self.state.update(
+            {p: checkpoint.blank_entry(p) for g in self.param_groups for p in g["params"]}
+        )
         self._driver.plan().budget.require_room("start")
         self._driver.flush()
 
@@ -101,18 +117,27 @@ class SpliceOptimizer(torch.optim.Optimizer):
         """Add a group with its own budget. A bad one is refused and leaves no trace."""
         super().add_param_group(dict(param_group) if isinstance(param_group, dict) else param_group)
         group = self.param_groups[-1]
+        if self._unchecked is not None:
+            self._unchecked.append(set(param_group))
+            return
         try:
-            options.check_tensors(group["params"])
-            group.update(options.normalised(group))
-            if self._constructed:
-                self._driver.plan()
+            self._check_group(group, set(param_group))
+            self._driver.plan()
         except BaseException:
             self.param_groups.pop()
             raise
         for param in group["params"]:
             self.state[param] = checkpoint.blank_entry(param)
-        if self._constructed:
-            self._driver.flush()
+        self._driver.flush()
+
+    def _check_group(self, group: options.Group, own_keys: set[str]) -> None:
+        """Validate and normalise a new group in place. The user gave it the keys `own_keys`."""
+        options.check_tensors(group["params"])
+        for key in _SCHEDULER_DEFAULTS.keys() - own_keys:
+            group.pop(key, None)
+        if options.holds_biases(group, own_keys, self.param_groups):
+            group["free"] = True
+        group.update(options.normalised(group))
 
     @property
     def converged(self) -> bool:
@@ -244,7 +269,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
         for stored in state["state"].values():
             checkpoint.require_known_format(stored)
         super().__setstate__(state)
-        self._constructed = True
+        self.defaults = _SCHEDULER_DEFAULTS | self.defaults
+        self._unchecked = None
         self._driver = Driver(self, self._process_group)
 
 
