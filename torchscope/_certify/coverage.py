@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from .._head.head_loss import HeadLoss, declares, is_declared, is_streamed
+from .._budget.options import normalised
+from .._head.head_loss import HeadLoss, declares, is_declared, is_streamed, reweighted
 from .._optimizer.optimizer import SpliceOptimizer
 from .._optimizer.series import Series
 from .._support.devices import widest_dtype
@@ -27,12 +28,20 @@ def require_covered(optimizer: SpliceOptimizer, head_loss: Any) -> None:
             f"HeadLoss itself. {_COVERED}"
         )
     obstacle = (
-        _obstacle_in_loss(head_loss)
+        _obstacle_in_loss(with_weight_decay(series, head_loss))
         or _obstacle_in_options(optimizer)
         or _obstacle_in_budget(series, head_loss)
     )
     if obstacle:
         raise ValueError(f"certify does not cover {obstacle}. {_COVERED}")
+
+
+def with_weight_decay(series: Series, head_loss: HeadLoss) -> HeadLoss:
+    """The loss that the optimizer minimises: `head_loss` with the weight decay added to `l2`."""
+    decay = series.budget.weight_decays.get(head_loss.head.weight)
+    if decay is None:
+        return head_loss
+    return reweighted(head_loss, head_loss.l2 + decay, head_loss.sample_weight)
 
 
 def _obstacle_in_loss(head_loss: HeadLoss) -> str | None:
@@ -53,8 +62,8 @@ def _obstacle_in_loss(head_loss: HeadLoss) -> str | None:
 def _obstacle_in_options(optimizer: SpliceOptimizer) -> str | None:
     for group in optimizer.param_groups:
         for name in ("bounds", "total", "steps_per_epoch"):
-            if group.get(name) not in (None, (None, None)):
-                return f"{name}={group[name]!r}"
+            if normalised(group).get(name) is not None:
+                return f"{name}={group[name]!r:.60}"
         if group["sparsity"] is not None and torch.as_tensor(group["sparsity"]).ndim:
             return f"sparsity={group['sparsity']!r}, which is a list of counts"
     return None

@@ -15,7 +15,7 @@ from .._support import checks
 from .._support.progress_bar import progress_bar
 from . import certificate as report
 from .certificate import Certificate
-from .coverage import require_covered
+from .coverage import require_covered, with_weight_decay
 from .least_squares import LeastSquares
 from .limits import Clock, MemoryLimit, TimeLimit
 from .logistic import LogisticProblem
@@ -59,6 +59,7 @@ def certify(
     seconds = checks.seconds("max_time", max_time)
     clock, series = Clock(seconds), Series(optimizer)
     optimizer.solve(head_loss, max_time=seconds, progress=False)
+    head_loss = with_weight_decay(series, head_loss)
     device = head_loss.head.weight.device
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         proof = _Proof(series, head_loss)

@@ -102,13 +102,18 @@ class Caller:
         return None
 
     def total(self, loss: Tensor, coords: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The loss and the gradient (in `coords`) of the last call, over all ranks."""
+        """The loss and the gradient (in `coords`) of the last call, over all ranks.
+
+        Both include the weight decay, which `local` leaves out.
+        """
         gradient = self.layout.gradient()
         if coords is not None:
             gradient = gradient.index_select(0, coords)
-        if self.ranks.size == 1:
-            return loss, gradient
-        loss, gradient = self.ranks.sum_each(loss * self.share, gradient * self.share)
+        if self.ranks.size > 1:
+            loss, gradient = self.ranks.sum_each(loss * self.share, gradient * self.share)
+        if self.budget.weight_decays:
+            penalty, extra = self.budget.decay_penalty(self.layout.read())
+            loss, gradient = loss + penalty, gradient + (extra if coords is None else extra[coords])
         return loss, gradient
 
     def _scalar(self, loss: Any) -> Tensor:

@@ -111,7 +111,7 @@ def cross_validate(
         optimizer: a `SpliceOptimizer` on the head.
         closure: a `HeadLoss`.
         sparsities: the sizes to try.
-        l2: the ridges to try; by default the closure's own.
+        l2: the ridges to try; by default the closure's own. `weight_decay` is added to each.
         folds: how many random folds (stratified by class or event), a fold label of any type for
             each row, a scikit-learn splitter, or (train, test) pairs of row indices or masks.
             Under a process group, each rank describes its own rows.

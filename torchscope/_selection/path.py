@@ -30,7 +30,7 @@ class PathFit(NamedTuple):
     result: Result
     snapshot: Snapshot
     size: Size
-    #: The mean loss that the criteria read, which for a `HeadLoss` has no ridge in it.
+    #: The mean loss that the criteria read: without the weight decay, or a `HeadLoss`'s ridge.
     data_loss: float
     noise: Noise | None = None
 
@@ -214,10 +214,13 @@ def fit_size(
         raise ValueError("the closure returned None; for a path it must return the loss.")
     snapshot = series.snapshot()
     counted = Size.of(series.budget, snapshot.coords, declared.class_axes if declared else {})
+    budget, loss = series.budget, result.loss
+    if budget.weight_decays:
+        loss -= float(budget.decay_penalty(budget.layout.read())[0])
     if declared is None:
-        return PathFit(result, snapshot, counted, result.loss)
-    noise = declared.noise(result.loss, counted.weights)
-    return PathFit(result, snapshot, counted, declared.data_loss(result.loss), noise)
+        return PathFit(result, snapshot, counted, loss)
+    noise = declared.noise(loss, counted.weights)
+    return PathFit(result, snapshot, counted, declared.data_loss(loss), noise)
 
 
 def _recounted(fit: PathFit, budget: Budget, class_axes: dict[Tensor, int]) -> PathFit:

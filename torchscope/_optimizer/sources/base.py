@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -111,12 +112,14 @@ class Source(abc.ABC):
             self._problems = self._heads()
 
     def _heads(self) -> list[HeadProblem]:
-        """The heads from `_describe`, or none if they cannot be fitted under the budget's totals.
+        """The heads from `_describe` with the weight decay, or none if a total rules them out.
 
         A total couples the outputs, which a head's objective models one by one. And columns that
         are not held read as zero, so they could take a share of the total at no cost.
         """
         problems = self._describe()
+        if decays := self.caller.budget.weight_decays:
+            problems = [_with_weight_decay(problem, decays) for problem in problems]
         if self.caller.budget.box_with_sums is None:
             return problems
         unfit = any(each.outputs > 1 or isinstance(each.design, HeldDesign) for each in problems)
@@ -145,6 +148,13 @@ class Source(abc.ABC):
         """End a step with `point` in the parameters. `reading` is an earlier one there."""
         self.caller.place(point)
         return reading
+
+
+def _with_weight_decay(problem: HeadProblem, decays: dict[Tensor, float]) -> HeadProblem:
+    """`problem` with the decay of its weight, and of a budgeted bias, added to its ridges."""
+    on_bias = 0.0 if problem.bias is None else decays.get(problem.bias, 0.0)
+    on_weight = decays.get(problem.weight, 0.0)
+    return replace(problem, l2=problem.l2 + on_weight, bias_l2=problem.bias_l2 + on_bias)
 
 
 def _fits_in_memory(problem: HeadProblem, budget: Budget) -> bool:

@@ -77,6 +77,8 @@ class DeclaredSource(Source):
             caller.layout.clear_gradients()
         else:
             loss = caller.ranks.sum(loss)
+            if caller.budget.weight_decays:
+                loss = loss + caller.budget.decay_penalty(caller.layout.read())[0]
         dtype = torch.promote_types(self._problem.weight.dtype, torch.float32)
         return Reading(float(loss), loss.to(dtype), flat, caller.calls)
 

@@ -57,12 +57,19 @@ class LoaderPasses(Passes):
         done = self._run(gather, derivatives)
         loss = derivatives.finish(done.rows, head.has_free_bias, _GRADIENT_TOLERANCE)
         l2 = checks.non_negative("l2", self._closure.l2)
-        self._choose(fits, derivatives.sums, l2, done.fingerprint.rows)
+        budget = self._budget
+        ridge = l2 + budget.weight_decays.get(self._weight, 0.0)
+        self._choose(fits, derivatives.sums, ridge, done.fingerprint.rows)
         weight = points.weight[: head.outputs].to(loss.dtype)
         in_weight, in_bias = (part[: head.outputs] for part in derivatives.sums.gradient)
         if l2:
             loss = loss + l2 / 2 * weight.square().sum()
-        return loss, head.join(in_weight + l2 * weight, in_bias)
+        gradient = head.join(in_weight + l2 * weight, in_bias)
+        if budget.weight_decays:
+            flat = budget.layout.spread(fits[0].coords, fits[0].values)
+            penalty, extra = budget.decay_penalty(flat)
+            loss, gradient = loss + penalty, gradient + extra
+        return loss, gradient
 
     @torch.no_grad()
     def _gather(self, columns: Tensor) -> None:
