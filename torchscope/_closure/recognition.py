@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._head.data.design import Design, blank_row, design_of, held_design
-from .._head.data.problem import HeadProblem
+from .._head.data.problem import TABLES_TO_RECOGNISE, HeadProblem, require_tables
 from .._head.losses.custom import Differentiated
 from .._head.losses.named import LOSSES, Canonical, Loss
 from .._support.noise import irregular
@@ -48,6 +48,7 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
     design, features = _design(caller, seen, first), first.rows()
     rows = seen.entries // first.width
     dtype = HeadProblem.working_dtype(first.weight, features, first.outputs)
+    require_tables(TABLES_TO_RECOGNISE, rows, first.outputs, dtype, features.device)
     zero = torch.zeros(first.outputs, design.rows, dtype=dtype, device=features.device)
     # Under autocast the probes keep the weight's precision, so the search does too.
     precision = torch.promote_types(seen.dtype, first.weight.dtype)
@@ -80,6 +81,7 @@ def recognise(caller: Caller, seen: Observer) -> list[HeadProblem]:
             )
             constant, error = sums.tolist()
             named = dataclasses.replace(general, loss=loss, constant=constant, uncertainty=error)
+            probe.forget()
             return [named, general]
     return [general] if on_all_ranks(probe.gradient_matches_loss()) else []
 
@@ -172,6 +174,10 @@ class _Probe:
             self._answers[name] = self._call(predictor)
         return self._answers[name]
 
+    def forget(self) -> None:
+        """Free the tables of the tests. Only `evaluate` may be called afterwards."""
+        del self._answers, self._pattern, self._zero, self.gradient
+
     def evaluate(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
         """This rank's share of the loss, and its gradient."""
         self._zero_parameters()
@@ -262,7 +268,7 @@ class _Probe:
         valid &= self._close(value, values.sum() + constant, value.abs() + abs(self.loss))
         if not (ranks.all(valid) and ranks.any(bool(weights.max() > 0))):
             return None
-        return family(targets, weights * self._caller.share), constant
+        return family(targets, weights * self._caller.share).compacted(), constant
 
     def _target_scale(self) -> float:
         """A power of two near the size of the targets, if the loss is squared."""

@@ -13,7 +13,7 @@ from .._support.ranks import Ranks, several_processes
 from .data import placement, sparse
 from .data.design import Design, blank_row, design_of, held_design
 from .data.loader import Batches, Selector, by_row, extract_features
-from .data.problem import Gradients, HeadProblem
+from .data.problem import TABLES_TO_EVALUATE, Gradients, HeadProblem
 from .data.stream import Pass, Stream, require_streamable
 from .gradients import set_provisional, with_gradients
 from .layer import is_replicated, is_traced, linear_layer, through_layer
@@ -182,7 +182,9 @@ class HeadLoss:
     def _derivatives(self, ranks: Ranks) -> tuple[Tensor, Gradients]:
         """The loss with its ridge, and the gradient of each trainable parameter."""
         if self._batches is None:
-            return problem_of(self, ranks, whole=False).derivatives()
+            problem = problem_of(self, ranks, whole=False)
+            problem.require_tables(TABLES_TO_EVALUATE)
+            return problem.derivatives()
         weight, bias, l2 = self.head.weight, self.head.bias, checks.non_negative("l2", self.l2)
         value, gradient, bias_gradient = stream_of(self, ranks, whole=False).derivatives(bias)
         pairs = (weight, gradient + l2 * weight), (bias, bias_gradient)

@@ -242,8 +242,7 @@ def _unseen_classes(
     """
     if (found := loss.outcomes()) is None:
         return None
-    outcomes, needed = found.rows[:, : len(train)], found.needed
-    seen, held = (ranks.sum((outcomes & (side > 0)).sum(1)) > 0 for side in (train, test))
+    seen, held, needed = found.occurring(train, ranks), found.occurring(test, ranks), found.needed
     unseen = held & ~seen
     if not unseen.any() and seen.sum() >= needed:
         return None
@@ -253,4 +252,4 @@ def _unseen_classes(
     if seen.sum() < needed:
         raise ValueError(f"{lack}; use other folds, or choose the size by a criterion.")
     warnings.warn(f"{lack}, so such rows are not scored; merge or drop that class.", stacklevel=4)
-    return outcomes[unseen].any(0).cpu().numpy()
+    return np.isin(np.arange(len(train)), found.rows[unseen[found.kinds]].cpu().numpy())

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..._head.data.problem import TABLES_TO_EVALUATE, require_tables
 from ..._support.modes import map_tensors
 from .forms import CASTS, FORMS, Elementwise
 from .products import Product, Term, Weights
@@ -145,6 +146,8 @@ class Observer(Interceptor):
         self.dtype = torch.float64
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
+        dtype, device = product.weight.dtype, product.weight.device
+        require_tables(TABLES_TO_EVALUATE, product.count, product.outputs, dtype, device)
         result, features = ordinary(), product.features()
         self.uniform = self.uniform and not _depends(features, product.weight)
         rows = replace(product, features=features.detach).rows()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._support.devices import widest_dtype
+from ..._support.memory import require_room
 from ..losses.named import Loss
 from .design import Design
 
@@ -17,6 +18,21 @@ Gradients = dict[Tensor, Tensor]
 _MAX_GATHERED = 1 << 26
 # On a CPU, a product with a larger X stays in X's dtype, because converting X would be slow.
 _MAX_CONVERTED = 1 << 24
+
+#: How many tables of rows x outputs exist at once, as counted at the peaks: in one evaluation of a
+#: loss, in a fit, and while a plain closure is probed for its loss.
+TABLES_TO_EVALUATE, TABLES_TO_FIT, TABLES_TO_RECOGNISE = 3, 11, 18
+
+
+def require_tables(
+    tables: int, rows: int, outputs: int, dtype: torch.dtype, device: torch.device
+) -> None:
+    """Raise a ValueError unless so many tables of rows x outputs fit in the device's memory."""
+    remedy = (
+        "fit a sample of the rows, take mini-batches under steps_per_epoch, or use fewer outputs, "
+        "for example by merging rare classes"
+    )
+    require_room(rows, outputs, tables, dtype, device, remedy)
 
 
 @dataclass
@@ -52,6 +68,9 @@ class HeadProblem:
     @property
     def outputs(self) -> int:
         return self.weight.numel() // self.design.width
+
+    def require_tables(self, tables: int) -> None:
+        require_tables(tables, self.design.rows, self.outputs, self.dtype, self.weight.device)
 
     def predictor(self) -> Tensor:
         """The (k, n) outputs at the present parameters, from X itself and not from any cache."""

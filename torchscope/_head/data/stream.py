@@ -18,7 +18,7 @@ from ..losses.rows import Rows
 from .column_sums import ColumnSums
 from .design import design_of
 from .loader import Batches
-from .problem import HeadProblem
+from .problem import TABLES_TO_FIT, HeadProblem, require_tables
 from .row_buffer import RowBuffer
 
 # Features count as the same if they differ by this relative amount. It is twice the rounding of
@@ -116,6 +116,8 @@ class Stream(NamedTuple):
         def visit(features: Tensor, y: Tensor) -> None:
             first, weights = checksum.rows, self._weights(checksum.rows, len(y))
             rows = Rows(self.loss, y, weights)
+            if like is None:
+                self._require_room(first, len(y))
             try:
                 counts = rows.counts()
                 if derivatives is not None:
@@ -153,6 +155,14 @@ class Stream(NamedTuple):
         derivatives = DerivativeSums(self, points, moments=False)
         value = derivatives.finish(self.run(None, derivatives, None).rows, False, _SAME_FEATURES)
         return value, *derivatives.sums.gradient
+
+    def _require_room(self, first: int, count: int) -> None:
+        """Refuse a stream whose outputs cannot be held, at a batch of `count` rows from `first`."""
+        # The first batch foretells the rows, if the loader has a length. The last may be short.
+        rows = first + count if first else count * max(self.batches.count() - 1, 1)
+        weight = self.head_weight
+        dtype = torch.promote_types(weight.dtype, torch.float32)
+        require_tables(TABLES_TO_FIT, rows, len(weight), dtype, weight.device)
 
     def _weights(self, first: int, count: int) -> Tensor | None:
         """The sample weights of `count` rows, starting at row `first`."""

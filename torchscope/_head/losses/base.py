@@ -26,12 +26,28 @@ LOSS_ULPS = 8
 
 
 class Outcomes(NamedTuple):
-    """The classes or events among a loss's targets."""
+    """The classes or events among a loss's targets, as (outcome, row) pairs."""
 
-    #: (outcomes, n): which rows have each outcome.
+    #: Row `rows[i]` has the outcome `kinds[i]`. A row may have several, or none.
+    kinds: Tensor
     rows: Tensor
-    #: How many different outcomes a fit needs to see.
+    #: How many different outcomes there are, and how many of them a fit needs to see.
+    possible: int
     needed: int
+
+    @classmethod
+    def of_mask(cls, mask: Tensor, needed: int) -> Outcomes:
+        """From an (outcomes, n) mask of the rows that have each outcome."""
+        kinds, rows = mask.nonzero().T
+        return cls(kinds, rows, len(mask), needed)
+
+    def occurring(self, weights: Tensor, ranks: Ranks) -> Tensor:
+        """Marks the outcomes that a row of positive weight has, on any rank."""
+        counts = self.kinds.new_zeros(self.possible)
+        # An empty shard has no weights, although its loss has a placeholder for a row.
+        if len(weights):
+            counts.index_add_(0, self.kinds, (weights > 0)[self.rows].long())
+        return ranks.sum(counts) > 0
 
 
 class Loss:
@@ -204,6 +220,10 @@ class Canonical(Loss):
 
     likelihood = "nll"
     elementwise = True
+
+    def compacted(self) -> Canonical:
+        """The same loss, with its targets in the form that takes the least memory."""
+        return self
 
     def has_averaged_targets(self) -> bool:
         return bool(((self.targets != self.targets.round()) & (self.weights > 0)).any())

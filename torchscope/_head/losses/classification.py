@@ -24,10 +24,6 @@ class _CrossEntropy(Canonical):
         targets = self.targets
         return (targets[-1].round() if len(targets) <= 2 else targets.argmax(0)).long()
 
-    def _occurs(self, rows: Tensor, ranks: Ranks) -> Tensor:
-        """For each row of the (k, n) mask `rows`: does it mark a counted row on any rank?"""
-        return ranks.sum((rows & (self.weights > 0)).sum(1)) > 0
-
 
 class Logistic(_CrossEntropy):
     """As `F.binary_cross_entropy_with_logits`: each output has two classes of its own."""
@@ -46,6 +42,10 @@ class Logistic(_CrossEntropy):
         if not (ones & zeros).any():
             _refuse_single_class(int(ones[0]))
 
+    def _occurs(self, rows: Tensor, ranks: Ranks) -> Tensor:
+        """For each row of the (k, n) mask `rows`: does it mark a counted row on any rank?"""
+        return ranks.sum((rows & (self.weights > 0)).sum(1)) > 0
+
     @staticmethod
     def mean(predictor: Tensor) -> Tensor:
         return predictor.sigmoid()
@@ -63,7 +63,7 @@ class Logistic(_CrossEntropy):
     def outcomes(self) -> Outcomes:
         """Classes 0 and 1 of each output in turn. At least one output needs both."""
         rows = torch.stack([self.targets < 1, self.targets > 0], 1).flatten(0, 1)
-        return Outcomes(rows, needed=len(self.targets) + 1)
+        return Outcomes.of_mask(rows, needed=len(self.targets) + 1)
 
     def outcome_name(self, index: int, classes: Sequence[Any] | None) -> str:
         if len(self.targets) > 1:
@@ -84,10 +84,24 @@ class Multinomial(_CrossEntropy):
 
     @classmethod
     def from_y(cls, y: Tensor, weights: Tensor, outputs: int, **parameters: float) -> Loss:
-        return cls(_class_probabilities(y, outputs), weights, **parameters)
+        if outputs < 2:
+            raise ValueError(
+                "loss='multinomial' needs a head with an output for each class, but this one has "
+                "1; use loss='logistic'."
+            )
+        if y.shape == (len(y), outputs):
+            return cls(_checked_probabilities(y), weights, **parameters)
+        return LabelledMultinomial(_checked_labels(y, outputs), outputs, weights)
+
+    def compacted(self) -> Canonical:
+        largest, labels = self.targets.max(0)
+        one_hot = (largest == 1) & (self.targets.sum(0) == 1)
+        if len(self.weights) > 1 or not (one_hot | (self.weights == 0)).all():
+            return self
+        return LabelledMultinomial(labels, len(self.targets), self.weights)
 
     def require_signal(self, ranks: Ranks) -> None:
-        seen = self._occurs(self.targets > 0, ranks)
+        seen = self.outcomes().occurring(self.weights[0], ranks)
         if seen.sum() < 2:
             _refuse_single_class(int(seen.nonzero()[0]))
 
@@ -97,11 +111,19 @@ class Multinomial(_CrossEntropy):
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         logs = predictor.log_softmax(-2)
-        value = -self.weighted_sum((logs * self.targets).sum(-2, keepdim=True))
+        value = -self.weighted_sum(self._at_targets(logs))
         # Products of smaller probabilities than this would be subnormal numbers, which are slow.
         chance = logs.clamp_min_(math.log(torch.finfo(logs.dtype).tiny) / 2).exp_()
-        curvature = chance * (1 - chance) * self.weights if curved else None
-        return value, chance.sub_(self.targets).mul_(self.weights), curvature
+        curvature = (1 - chance).mul_(chance).mul_(self.weights) if curved else None
+        return value, self._subtract_targets(chance).mul_(self.weights), curvature
+
+    def _at_targets(self, table: Tensor) -> Tensor:
+        """The mean of a (..., k, n) `table` under each row's class probabilities: (..., 1, n)."""
+        return (table * self.targets).sum(-2, keepdim=True)
+
+    def _subtract_targets(self, table: Tensor) -> Tensor:
+        """`table - targets`, in place."""
+        return table.sub_(self.targets)
 
     def by_output(self, predictor: Tensor) -> tuple[Loss, Tensor]:
         """Each class against the rest: a logistic loss, offset by the others' log-sum-exp."""
@@ -113,7 +135,44 @@ class Multinomial(_CrossEntropy):
         return Logistic(self.targets, self.weights), -others
 
     def outcomes(self) -> Outcomes:
-        return Outcomes(self.targets > 0, needed=2)
+        return Outcomes.of_mask(self.targets > 0, needed=2)
+
+
+class LabelledMultinomial(Multinomial):
+    """For one class a row. It holds the (n,) labels, and no table of classes by rows."""
+
+    def __init__(self, labels: Tensor, classes: int, weights: Tensor) -> None:
+        self.labels, self.classes, self.weights = labels, classes, weights
+        self.eps = torch.finfo(weights.dtype).eps
+
+    @property
+    def targets(self) -> Tensor:  # type: ignore[override]
+        """The labels as a one-hot (k, n) table, which is built anew each time."""
+        table = self.weights.new_zeros(self.classes, len(self.labels))
+        return table.scatter_(0, self.labels[None], 1.0)
+
+    def compacted(self) -> Canonical:
+        return self
+
+    def _at_targets(self, table: Tensor) -> Tensor:
+        return table.gather(-2, self._index_into(table))
+
+    def _subtract_targets(self, table: Tensor) -> Tensor:
+        index = self._index_into(table)
+        return table.scatter_(-2, index, table.gather(-2, index).sub_(1))
+
+    def _index_into(self, table: Tensor) -> Tensor:
+        return self.labels.expand(*table.shape[:-2], 1, -1)
+
+    def has_averaged_targets(self) -> bool:
+        return False
+
+    def strata(self) -> Tensor:
+        return self.labels
+
+    def outcomes(self) -> Outcomes:
+        rows = torch.arange(len(self.labels), device=self.labels.device)
+        return Outcomes(self.labels, rows, self.classes, needed=2)
 
 
 def _signs_as_labels(y: Tensor) -> Tensor:
@@ -121,18 +180,16 @@ def _signs_as_labels(y: Tensor) -> Tensor:
     return (y + 1) / 2 if (y < 0).any() and (y.abs() == 1).all() else y
 
 
-def _class_probabilities(y: Tensor, classes: int) -> Tensor:
-    """Checked (classes, n) probabilities, from (n,) labels or (n, classes) probabilities."""
-    if classes < 2:
-        raise ValueError(
-            "loss='multinomial' needs a head with an output for each class, but this one has 1; "
-            "use loss='logistic'."
-        )
-    if y.shape == (len(y), classes):
-        require("y", y, y >= 0, "class probabilities must not be negative")
-        totals = y.sum(1)
-        require("y.sum(1)", totals, (totals - 1).abs() < 1e-2, "class probabilities must sum to 1")
-        return (y.T / totals).contiguous()
+def _checked_probabilities(y: Tensor) -> Tensor:
+    """(n, classes) probabilities as (classes, n), scaled so that those of a row sum to 1."""
+    require("y", y, y >= 0, "class probabilities must not be negative")
+    totals = y.sum(1)
+    require("y.sum(1)", totals, (totals - 1).abs() < 1e-2, "class probabilities must sum to 1")
+    return (y.T / totals).contiguous()
+
+
+def _checked_labels(y: Tensor, classes: int) -> Tensor:
+    """One label for each row, as (n,) integers."""
     if y.numel() != len(y):
         raise ValueError(
             f"y has shape {tuple(y.shape)}; pass class labels of shape ({len(y)},) or "
@@ -143,7 +200,7 @@ def _class_probabilities(y: Tensor, classes: int) -> Tensor:
         y = _signs_as_labels(y)
     valid = (y >= 0) & (y < classes) & (y == y.round())
     require("y", y, valid, f"with {classes} outputs, labels must be integers 0 to {classes - 1}")
-    return y.new_zeros(classes, len(y)).scatter_(0, y.long()[None], 1.0)
+    return y.long()
 
 
 def _refuse_single_class(label: int) -> NoReturn:

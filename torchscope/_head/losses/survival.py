@@ -89,7 +89,7 @@ class Cox(Loss):
         return self.targets[1].long()
 
     def outcomes(self) -> Outcomes:
-        return Outcomes(self.targets[1:] > 0, needed=1)
+        return Outcomes.of_mask(self.targets[1:] > 0, needed=1)
 
     def outcome_name(self, index: int, classes: Sequence[Any] | None) -> str:
         return "event"

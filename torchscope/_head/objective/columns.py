@@ -117,11 +117,14 @@ def products(block: Tensor, vectors: Tensor, slots: Tensor | None, squared: bool
         # Squaring is bound by memory, and is fastest on chunks that fit a core's own cache.
         parts = block.split(chunk_length(block, block.shape[1], _CHUNK // 4))
         return torch.cat([vectors @ part.square().T for part in parts], 1)
-    step, results = chunk_length(block, slots.shape[1] * block.shape[1], _CHUNK), []
-    for own, vector in zip(slots.split(step), vectors.split(step), strict=True):
+    step = chunk_length(block, slots.shape[1] * block.shape[1], _CHUNK)
+    results = block.new_empty(slots.shape)
+    for own, vector, result in zip(
+        *(x.split(step) for x in (slots, vectors, results)), strict=True
+    ):
         columns = take(block, own)
-        results.append(vector[:, None] @ (columns.square_() if squared else columns).mT)
-    return torch.cat(results)[:, 0]
+        result[:, None] = vector[:, None] @ (columns.square_() if squared else columns).mT
+    return results
 
 
 def gram_rows(block: Tensor, weights: Tensor, left: Tensor, right: Tensor | None) -> Tensor:
@@ -131,13 +134,20 @@ def gram_rows(block: Tensor, weights: Tensor, left: Tensor, right: Tensor | None
     or with all of `block` if `right` is None.
     """
     rows, depth = block.shape[1], left.shape[1] if right is None else right.shape[1]
-    step, results = chunk_length(block, depth * rows, _CHUNK), []
-    for first in range(0, len(left), step):
-        part = slice(first, first + step)
+    step = chunk_length(block, depth * rows, _CHUNK)
+
+    def rows_for(part: slice) -> Tensor:
         lefts = take(block, left[part])
         rights = block if right is None else lefts if right is left else take(block, right[part])
-        results.append(weighted_grams(lefts, weights[part], rights))
-    return results[0] if len(results) == 1 else torch.cat(results)
+        return weighted_grams(lefts, weights[part], rights)
+
+    if len(left) <= step:
+        return rows_for(slice(None))
+    # Small results that stayed between the large temporaries would fragment the heap.
+    results = block.new_empty(*left.shape, len(block) if right is None else depth)
+    for first in range(0, len(left), step):
+        results[first : first + step] = rows_for(slice(first, first + step))
+    return results
 
 
 def weighted_grams(lefts: Tensor, weights: Tensor, rights: Tensor) -> Tensor:

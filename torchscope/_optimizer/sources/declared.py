@@ -9,7 +9,7 @@ import torch
 from ..._budget.budget import Budget
 from ..._budget.layout import Layout
 from ..._closure.calls import Closure
-from ..._head.data.problem import HeadProblem
+from ..._head.data.problem import TABLES_TO_FIT, HeadProblem
 from ..._head.head_loss import HeadLoss, declares, feature_names, problem_of
 from ..._search.protocol import Fit
 from ..._support.ranks import Ranks
@@ -44,6 +44,7 @@ class DeclaredSource(Source):
         caller, ranks = self.caller, self.caller.ranks
         problem = problem_of(closure, ranks)
         self.forget()
+        problem.require_tables(TABLES_TO_FIT)
         self._problem, caller.eps = problem, max(caller.eps, problem.eps)
         self._names = feature_names(closure)
         caller.closure = lambda: problem.evaluate(ranks.size)
