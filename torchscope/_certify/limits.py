@@ -1,4 +1,4 @@
-"""The limits on time and memory. A proof that reaches one stops with a valid lower bound."""
+"""The limits on time, memory and range. A proof that reaches one stops with a valid bound."""
 
 from __future__ import annotations
 
@@ -14,6 +14,10 @@ class TimeLimit(Exception):
 
 class MemoryLimit(Exception):
     pass
+
+
+class RangeLimit(Exception):
+    """The squares of some numbers in the data would overflow or underflow."""
 
 
 class Clock:

@@ -12,7 +12,8 @@ Scale N to a unit diagonal, and call it R. Then
 A triple whose entries are all below 1/2 in size is diagonally dominant, and so is cleared. Only
 the *strong* pairs, which reach 1/2, need be tried with each k. There are usually few of them.
 
-Every test is written so that a NaN clears nothing.
+Each test is a few steps of a Cholesky factorisation, so the shift that `superset` takes off the
+diagonal covers its rounding. Every test is written so that a NaN clears nothing.
 """
 
 from __future__ import annotations

@@ -62,6 +62,8 @@ class Perspective:
         """The nodes' marks, with the free columns taken or forbidden that the bound decides."""
         free, room = nodes.marks == FREE, self._size - nodes.counts(TAKEN)[:, None]
         top = (relaxed.gains * free).topk(self._size + 1).values
+        # Gains may be 1e30 times the loss. The bound has been lowered by more than the rounding
+        # error of these differences, which therefore cannot fix a column by themselves.
         margin = (self._incumbent.cutoff - relaxed.bounds)[:, None]
         excluded = free & (top.gather(1, room - 1) - relaxed.gains >= margin)
         required = free & (relaxed.gains - top.gather(1, room) >= margin)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -14,20 +15,24 @@ from .._optimizer.series import Series
 from .._support import checks
 from .._support.progress_bar import progress_bar
 from . import certificate as report
-from .certificate import Certificate
+from .certificate import Certificate, Ending
 from .coverage import require_covered, with_weight_decay
 from .least_squares import LeastSquares
-from .limits import Clock, MemoryLimit, TimeLimit
-from .logistic import LogisticProblem
-from .problem import EPS, dense_data
+from .limits import Clock, MemoryLimit, RangeLimit, TimeLimit
+from .logistic import LogisticProblem, row_losses
+from .problem import centre, dense_data
 from .race import make_trees, race
+from .rounding import EPS, combination
 from .tree import BestFit, Incumbent, Tree
 
-# The relative rounding error of a computed loss.
-_RELATIVE_ERROR = 1e-11
+# A relative gap up to this counts as none. It leaves room for the allowances of an ordinary proof.
+_MIN_GAP = 1e-11
 # A fit counts as exact if its residuals are below _EXACT times the standard deviation of y, or
 # below _ROUNDINGS machine epsilons of the head's dtype times that deviation.
 _EXACT, _ROUNDINGS = 1e-9, 8
+# Rounding a large mean of y excuses residuals too, but only up to this share of the deviation.
+_MAX_EXCUSED = 1e-4
+_STOPS = TimeLimit, MemoryLimit, RangeLimit, torch.OutOfMemoryError, KeyboardInterrupt
 
 
 def certify(
@@ -75,7 +80,7 @@ def certify(
         loss = proof.write_best()
     lower_bound = min(proof.lower_bound, loss)
     reached = proof.gap_between(loss, lower_bound)
-    status = report.status(reached, gap, stop, head_loss)
+    status = report.status(reached, gap, proof.ending(stop, loss, gap), head_loss)
     return Certificate(
         loss, lower_bound, reached, reached <= gap, optimizer.support, proof.nodes, status
     )
@@ -89,11 +94,8 @@ class _Proof:
         self._series, self._head, self._squared = series, head, head_loss.loss == "squared"
         self._incumbent: Incumbent | None = None
         self._trees: list[Tree] = []
-        self._loss = float(head.evaluate(gradient=False))
-        #: Differences of loss too small to count: see `_squared_tolerances`.
-        self._negligible, self._rounding = (
-            _squared_tolerances(head) if self._squared else (0.0, 0.0)
-        )
+        self._loss = self._head_loss()
+        self._negligible = _negligible_loss(head) if self._squared else 0.0
 
     @property
     def nodes(self) -> int:
@@ -108,9 +110,23 @@ class _Proof:
         return self.gap_between(loss, self.lower_bound)
 
     def gap_between(self, loss: float, lower_bound: float) -> float:
-        """The relative gap, or 0 if rounding can explain the difference."""
-        rounding = _RELATIVE_ERROR * loss + 2 * self._negligible + self._rounding
-        return 0.0 if loss - lower_bound <= rounding else (loss - lower_bound) / loss
+        """The relative gap, or 0 if it is below `_MIN_GAP` or the fit is exact."""
+        gap = 0.0 if self._is_exact(loss) else 1 - lower_bound / loss
+        return 0.0 if gap <= _MIN_GAP else gap
+
+    def _is_exact(self, loss: float) -> bool:
+        # The tree stops at `_negligible`. The factor leaves room for rounding its weights.
+        return loss <= 2 * self._negligible
+
+    def ending(self, stop: type[BaseException] | None, loss: float, gap: float) -> Ending:
+        """How the proof ended, with the head at `loss`, if `gap` was asked for."""
+        dependent, unresolved = False, []
+        if (incumbent := self._incumbent) is not None:
+            problem = incumbent.problem
+            dependent = isinstance(problem, LeastSquares) and problem.dependence.found
+            if self.gap_between(incumbent.loss, incumbent.least_leaf_bound) > gap:
+                unresolved = incumbent.least_leaf
+        return Ending(stop, self._is_exact(loss), dependent, unresolved)
 
     def run(self, gap: float, clock: Clock, show: Callable[[], None]) -> type[BaseException] | None:
         """Branch and bound until the relative `gap` is proved, calling `show` after each batch.
@@ -123,13 +139,13 @@ class _Proof:
                 kind = LeastSquares if self._squared else LogisticProblem
                 problem = kind(dense_data(head), head.l2, clock)
                 # A little of the gap is left for rounding the weights to the head's dtype.
-                gap = max(gap / 2, 0.99 * gap - 1e-6, _RELATIVE_ERROR / 2)
+                gap = max(gap / 2, 0.99 * gap - 1e-6, _MIN_GAP / 2)
                 self._incumbent = incumbent = Incumbent(problem, self._loss, gap, self._negligible)
                 budget = self._series.budget
                 kept = budget.kept[budget.unit_of[budget.layout.span(head.weight)]]
                 self._trees = make_trees(incumbent, kept.nonzero()[:, 0], budget.size, clock)
                 race(self._trees, clock, show)
-        except (TimeLimit, MemoryLimit, torch.OutOfMemoryError, KeyboardInterrupt) as stop:
+        except _STOPS as stop:
             return type(stop)
         return None
 
@@ -139,12 +155,32 @@ class _Proof:
         if incumbent is not None and incumbent.best is not None:
             with self._series.undone_on_error() as searched:
                 self._write(incumbent.best, incumbent.problem.means[:-1])
-                loss = min(loss, float(self._head.evaluate(gradient=False)))
+                loss = min(loss, self._head_loss())
                 # Rounding the weights to the head's dtype may have lost more than was gained.
                 if loss == self._loss:
                     self._series.restore(searched)
         self._series.adopt(loss)
         return loss
+
+    def _head_loss(self) -> float:
+        """The loss of the head's weights, to a few `EPS` however much they cancel.
+
+        A plain product could make poor weights look better than the bound, and so proved.
+        """
+        head = self._head
+        shares, targets = head.loss.weights[0], head.loss.targets[0]
+        live = head.weight[0].nonzero()[:, 0]
+        weights, ones = head.weight[0, live].double(), torch.ones_like(targets)[None]
+        terms = [(weights, head.design.columns(live, torch.float64))] if len(live) else []
+        if head.bias is not None:
+            terms.append((head.bias.double(), ones))
+        if head.offset is not None:
+            terms.append((ones[0, :1], head.offset))
+        terms.append((ones.new_tensor([-1 if self._squared else 0]), targets[None]))
+        outputs = combination(*map(torch.cat, zip(*terms, strict=True)))
+        rows = outputs.square() / 2 if self._squared else row_losses(outputs, targets)
+        loss = (shares * rows)[shares > 0].sum() + (math.sqrt(head.l2 / 2) * weights).square().sum()
+        return float(loss.nan_to_num(math.inf, math.inf))
 
     def _write(self, best: BestFit, means: Tensor) -> None:
         weight, bias = self._head.weight, self._head.bias
@@ -155,18 +191,16 @@ class _Proof:
         torch.clear_autocast_cache()
 
 
-def _squared_tolerances(head: HeadProblem) -> tuple[float, float]:
-    """Two small losses for least squares.
-
-    Below the first, a fit counts as exact. The second is the loss added by storing the mean of y in
-    a bias of the head's dtype.
-    """
+def _negligible_loss(head: HeadProblem) -> float:
+    """The squared loss below which a fit counts as exact."""
     # Half precision counts as single, or a loss far from zero would pass for an exact fit.
     eps = min(torch.finfo(head.weight.dtype).eps, torch.finfo(torch.float32).eps)
     shares, targets = head.loss.weights[0] / 2, head.loss.targets[0]
-    if head.offset is not None:
-        targets = targets - head.offset[0]
-    mean = float(targets @ shares)
-    variance = float((targets - mean).square() @ shares)
-    exact = max(_EXACT, _ROUNDINGS * eps) ** 2 * variance + (_ROUNDINGS * EPS * mean) ** 2
-    return exact, (eps * mean) ** 2
+    targets = targets if head.offset is None else targets - head.offset[0]
+    shares, targets = shares[shares > 0], targets[shares > 0]
+    mean = centre(targets[None], shares)[0]
+    variance = targets.square() @ shares
+    of_mean = (max(eps, _ROUNDINGS * EPS) * mean).square()
+    if variance > 0:
+        of_mean = of_mean.minimum(_MAX_EXCUSED**2 * variance)
+    return float((max(_EXACT, _ROUNDINGS * eps) ** 2 * variance + of_mean).nan_to_num(0.0, 0.0))

@@ -6,6 +6,11 @@
 the node has a loss below `-f*(a)` less the gains of the taken columns and the `room` largest of the
 free ones. This holds at every a: how well the rest of this file works changes only the speed.
 
+**Rounding.** The value of `-f*(a)` is rounded down and the gains up (see `dual_gains`), so the
+inequality holds for the computed numbers. Their sum may cancel, so the bound is lowered by the
+error of a sum of their sizes. That allowance also covers exchanging one gain for another in it, as
+`perspective` does.
+
 **The best a** is the gradient of f at the minimum of the relaxation, in which the free weights pay
 `l2 / 2 sum_j w_j^2 / z_j` for the best z in [0, 1] with sum `room`. That z is `min(1, |w_j| / t)`.
 With the h largest weights *saturated* (z = 1), the threshold t is the sum of the other |w_j| over
@@ -26,7 +31,8 @@ import torch
 from torch import Tensor
 
 from .limits import Clock
-from .problem import EPS, Problem
+from .problem import Problem, dual_gains
+from .rounding import EPS, sum_error
 from .tree import FREE, TAKEN, Nodes
 
 # Newton steps for a node, solves in a step, and the times that a step may be cut to a third.
@@ -78,9 +84,10 @@ class Relaxation:
             self._clock.check()
             dual, bounds = problem.dual(state.predictor)
             gradient = dual @ problem.columns.T
-            gains = gradient.square().div_(2 * problem.l2)
+            gains = dual_gains(problem, dual, gradient, problem.product_errors)
             top = (gains * state.free).topk(self._size).values.cumsum(1)
-            bounds -= top.gather(1, state.room - 1)[:, 0] + (gains * state.taken).sum(1)
+            gained = top.gather(1, state.room - 1)[:, 0] + (gains * state.taken).sum(1)
+            bounds -= gained + 2 * sum_error(self._size) * (gained + bounds.abs())
             members = state.members
             better = (bounds > best.bounds[members]).nonzero()[:, 0]
             best.bounds[members[better]] = bounds[better]

@@ -11,17 +11,19 @@ at least each single cost `w_j^2 / H_jj` in D, and so at least the one of rank `
 `H <= diag(d)` for `d_j = sqrt(H_jj) sum_k |H_jk| / sqrt(H_kk)` by Gershgorin's theorem, so it is at
 least the sum of `w_j^2 / d_j` without its `room` largest terms.
 
-**Rounding.** Columns and y are scaled to norm 1. What is computed is exact for a Gram matrix with
-errors of some size t in its entries, and these change the loss at s weights v by at most
-`(s + 1) t (1 + |v|^2)`. So `(s + 1) t` is first taken off the diagonal, after which rounding cannot
-lift a bound above a loss. Nearly dependent columns then make the factorisation fail, and
-`LeastSquares.sweep` takes over.
+**Rounding.** Columns and y are scaled to norm 1. Projecting, factorising and the tests of `minors`
+are all steps of one Cholesky factorisation. So what they compute is exact for a Gram matrix with
+errors of at most some t in its entries, and these change the loss at s weights v by at most
+`(s + 1) t (1 + |v|^2)`. That is why `(s + 1) t` is first taken off the diagonal, after which
+rounding cannot lift a bound above a loss, however large v is. Nearly dependent columns then make
+the factorisation fail, and `LeastSquares.sweep` takes over.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Iterator
 
 import torch
@@ -32,16 +34,15 @@ from .._support.devices import chunk_length
 from . import minors
 from .least_squares import LeastSquares
 from .limits import Clock, require_memory
-from .problem import EPS
+from .rounding import EPS, sum_error
 from .tree import FORBIDDEN, FREE, TAKEN, Incumbent, Nodes
 
 # Gram entries in one batch: what a CPU's last cache holds.
 _BATCH_ENTRIES = 1 << 18
 # Up to this many columns, their whole Gram matrix is kept.
 _MAX_STORED = 2048
-# The dropping costs come from an inverse, so only this share of them enters a bound. Wherever they
-# are used, their relative error is far below the remaining 0.1%.
-_TRUSTED = 0.999
+# The relative error of an inverse up to which its square can be neglected.
+_SMALL_ERROR = 0.01
 # Microseconds for a batch, a Gram entry and a step of a factorisation, fitted to the timings of
 # benchmarks/proofs.py.
 _BATCH_EFFORT, _ENTRY_EFFORT, _FACTOR_EFFORT = 1000, 0.05, 5e-5
@@ -58,10 +59,12 @@ class Superset:
         self._problem, self._size, self._incumbent, self._clock = problem, size, incumbent, clock
         #: The index p, of the zero vector that pads a batch. Index p + 1 stands for y.
         self._pad = pad = len(problem.columns) - 1
-        self._target_square = float(problem.target.square().sum()) or 1.0
-        self._scales = (problem.norms.square() + problem.l2 / 2).rsqrt().nan_to_num_(posinf=0.0)
-        # Errors of a sum grow with the root of its length (Higham and Mary, 2019).
-        self._shift = (size + 1) * (math.sqrt(len(problem.target)) + math.sqrt(pad) + 4) * EPS
+        self._target_square = max(float(problem.target.square().sum()), sys.float_info.min)
+        self._scales = problem.norms.reciprocal().nan_to_num_(posinf=0.0)
+        # An entry has the errors of its two vectors, of their product, and of the factorisation.
+        # Its vectors' norms, which scale it, have the error of another product.
+        entry_error = 2 * problem.error + 2 * sum_error(len(problem.target)) + sum_error(pad)
+        self._shift = (size + 1) * entry_error
 
     def _vectors(self, index: Tensor) -> Tensor:
         """The columns or y at `index`, scaled to norm 1 with the ridge included."""
@@ -217,7 +220,12 @@ class Superset:
         return free, losses[:, 1:].fmax(bounds[:, None]), needs_sweep
 
     def _dropping_costs(self, gram: Tensor, room: int) -> tuple[Tensor, Tensor]:
-        """What dropping each free column costs, and a bound for the node (0 if there is none)."""
+        """What dropping each free column costs, and a bound for the node (0 if there is none).
+
+        The shift does not cover an inverse. Each column of `L^-1`, of width m, is computed with a
+        relative error of at most `e = sum_error(m) |L| |L^-1|`, in Frobenius norms. That moves the
+        root of a cost by at most `2 e |u|`, and a correlation in H by at most `5 e`, if e is small.
+        """
         block = gram[:, :-1, :-1]
         factor, failures = torch.linalg.cholesky_ex(block)
         if (failed := failures > 0).any():
@@ -226,17 +234,20 @@ class Superset:
             identity = torch.eye(block.shape[1], dtype=gram.dtype, device=gram.device)
             factor[failed] = torch.linalg.cholesky_ex(block[failed] + math.sqrt(EPS) * identity).L
         inverse = inverted(factor)
-        rotated = gram[:, -1:, :-1] @ inverse.mT
-        squares = (rotated @ inverse)[:, 0].square_()
+        rotated = _solve(factor, gram[:, :-1, -1:]).mT
+        weights = (rotated @ inverse)[:, 0]
         inverse = inverse.mT @ inverse
-        diagonal = inverse.diagonal(0, 1, 2)
-        unknown = failed | ~(diagonal.amax(1) * self._shift < 1)
-        costs, scales = squares / diagonal, diagonal.rsqrt()
-        shares = squares * scales / (scales[:, None] @ inverse.abs_())[:, 0]
-        added = shares.topk(shares.shape[1] - room, largest=False, sorted=False).values.sum(1)
+        diagonal, width = inverse.diagonal(0, 1, 2), block.shape[1]
+        error = sum_error(width) * (width * diagonal.sum(1, keepdim=True)).sqrt()
+        scales, explained = diagonal.rsqrt(), rotated.square_().sum(2)
+        roots = weights.abs_().mul_(scales)
+        costs = (roots - 3 * error * explained.sqrt()).clamp_min_(0).square_()
+        correlations = (scales[:, None] @ inverse.abs_())[:, 0].mul_(scales)
+        shares = costs / (correlations + 6 * width * error)
+        added = shares.topk(width - room, largest=False, sorted=False).values.sum(1)
         added = added.maximum(costs.topk(room + 1).values[:, -1])
-        least = gram[:, -1, -1] - rotated.square_().sum((1, 2)) + _TRUSTED * added
-        return costs, least.masked_fill_(unknown, 0.0)
+        least = gram[:, -1, -1] - explained[:, 0] + added
+        return roots.square_(), least.masked_fill_(failed | ~(error[:, 0] < _SMALL_ERROR), 0.0)
 
     def _bounds_by_sweep(self, taken: Tensor, free: Tensor) -> Tensor:
         """The children's bounds by Gram-Schmidt, which is accurate on nearly dependent columns."""
@@ -245,11 +256,11 @@ class Superset:
         require_memory(8 * entries)
         bounds = []
         for order in torch.cat([taken, free], 1).split(chunk_length(free, entries, _BATCH_ENTRIES)):
-            independent, losses, _ = self._problem.sweep(order)
+            sweep = self._problem.sweep(order)
             # If a taken column is dependent, each support has the same loss without it. Those
             # smaller supports lie in other nodes, so this node is pruned.
-            dependent = ~independent[:, :depth].all(1, keepdim=True)
-            bounds.append(losses[:, depth + 1 :].masked_fill(dependent, math.inf))
+            dependent = sweep.dependent[:, :depth].any(1, keepdim=True)
+            bounds.append(sweep.bounds[:, depth + 1 :].masked_fill(dependent, math.inf))
         return torch.cat(bounds)
 
 

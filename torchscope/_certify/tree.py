@@ -6,6 +6,7 @@ losses. A *leaf* has room for no free column or for all, so one fit settles it. 
 the best fit so far. A node whose bound reaches the *cutoff*, just below that fit's loss, is pruned.
 
 So every support lies in an open node, or in a fitted leaf, or has a loss of at least the cutoff.
+Each bound allows for its own rounding, so this holds in exact arithmetic and for any cutoff.
 The open nodes are replaced in one assignment, so that stays true if an exception interrupts.
 """
 
@@ -84,8 +85,8 @@ class Incumbent:
     def __init__(self, problem: Problem, loss: float, gap: float, negligible: float) -> None:
         """`loss` is that of the best fit known so far.
 
-        The cutoff lies below the best loss by the share `gap` of it, or by `negligible` if that is
-        more.
+        The cutoff lies below the best loss by the share `gap` of it. It is 0 once that loss is
+        `negligible`, which ends the proof.
         """
         self.problem, self._loss = problem, loss
         self._gap, self._negligible = gap, negligible
@@ -93,6 +94,8 @@ class Incumbent:
         self.best: BestFit | None = None
         #: The least bound of a fitted leaf. Only rounding can put it below the cutoff.
         self.least_leaf_bound = math.inf
+        #: The columns of that leaf.
+        self.least_leaf: list[int] = []
 
     @property
     def loss(self) -> float:
@@ -100,7 +103,7 @@ class Incumbent:
 
     @property
     def cutoff(self) -> float:
-        return self.loss - max(self._gap * self.loss, self._negligible)
+        return self.loss * (1 - self._gap) if self.loss > self._negligible else 0.0
 
     def fit_leaves(self, supports: Tensor, starts: Tensor | None = None) -> None:
         """Fit the (b, t) `supports`, from the weights `starts` if given, and keep the best fit."""
@@ -112,12 +115,14 @@ class Incumbent:
             part = slice(first, first + step)
             start = None if starts is None else starts[part]
             fits = self.problem.fit(supports[part], self.loss, start)
-            losses = fits.losses.nan_to_num(math.inf)
-            loss, bound = torch.stack([losses.min(), fits.bounds.nan_to_num(0).min()]).tolist()
+            losses, bounds = fits.losses.nan_to_num(math.inf, math.inf), fits.bounds.nan_to_num(0)
+            loss, bound = torch.stack([losses.min(), bounds.min()]).tolist()
             if loss < self.loss:
                 winner = int(losses.argmin())
                 self.best = BestFit(loss, supports[first + winner], fits.weights[winner])
-            self.least_leaf_bound = min(self.least_leaf_bound, bound)
+            if bound < self.least_leaf_bound:
+                self.least_leaf = sorted(supports[first + int(bounds.argmin())].tolist())
+                self.least_leaf_bound = bound
 
 
 class Tree:
