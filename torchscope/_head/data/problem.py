@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -57,7 +57,10 @@ class HeadProblem:
 
     @staticmethod
     def working_dtype(weight: Tensor, features: Tensor, outputs: int) -> torch.dtype:
-        """Gathered columns are float64, except for many outputs on single-precision data."""
+        """The dtype that a fit begins in: float64, except for many outputs on float32 data.
+
+        Those change to float64 if their columns turn out to be collinear.
+        """
         single = outputs > 8 and torch.float64 not in (weight.dtype, features.dtype)
         return torch.float32 if single else widest_dtype(weight.device)
 
@@ -68,6 +71,13 @@ class HeadProblem:
     @property
     def outputs(self) -> int:
         return self.weight.numel() // self.design.width
+
+    def in_float64(self) -> HeadProblem:
+        """The same problem, with float64 as its working dtype. X is not converted."""
+        if self.dtype == torch.float64:
+            return self
+        offset = None if self.offset is None else self.offset.double()
+        return replace(self, loss=self.loss.in_float64(), offset=offset)
 
     def require_tables(self, tables: int) -> None:
         require_tables(tables, self.design.rows, self.outputs, self.dtype, self.weight.device)

@@ -7,6 +7,7 @@ weighted sum, and the values of the ranks of a process group add up.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -137,6 +138,13 @@ class Loss:
 
     def require_signal(self, ranks: Ranks) -> None:
         """Raise ValueError if nothing can be learnt from the targets of all ranks together."""
+
+    def in_float64(self) -> Loss:
+        """The same loss, for predictors in float64."""
+        other = copy.copy(self)
+        other.targets, other.weights = self.targets.double(), self.weights.double()
+        other.eps = torch.finfo(torch.float64).eps
+        return other
 
     # Values and derivatives.
 

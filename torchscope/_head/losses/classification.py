@@ -154,6 +154,9 @@ class LabelledMultinomial(Multinomial):
     def compacted(self) -> Canonical:
         return self
 
+    def in_float64(self) -> Loss:
+        return LabelledMultinomial(self.labels, self.classes, self.weights.double())
+
     def _at_targets(self, table: Tensor) -> Tensor:
         return table.gather(-2, self._index_into(table))
 

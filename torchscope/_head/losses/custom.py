@@ -37,6 +37,10 @@ class Differentiated(Loss):
         #: Has any call found it concave somewhere?
         self.non_convex = weights.new_zeros((), dtype=torch.bool)
 
+    def in_float64(self) -> Loss:
+        # The user's code keeps its own precision.
+        return Differentiated(self._evaluate, self.weights.double(), self.eps)
+
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         value, gradient = self._evaluate(predictor)
         if not curved:

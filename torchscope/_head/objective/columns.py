@@ -67,6 +67,12 @@ class ColumnStore:
             self._last = columns
         return columns
 
+    def with_working_set(self, numbers: Tensor) -> Columns:
+        """These distinct, sorted columns together with those of the latest working set."""
+        if self._last is not None:
+            numbers = torch.cat([numbers, self._last.numbers[:-1]]).unique()
+        return self.gather(numbers, keep=False)
+
     def _copy(self, places: Tensor) -> Columns:
         """The kept columns at these places."""
         assert self._last is not None

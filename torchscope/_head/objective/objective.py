@@ -12,12 +12,14 @@ from torch import Tensor
 
 from ..._budget.budget import Budget
 from ..._search.protocol import Fit, tolerance_for
+from ..._solvers.common import positive
 from ..._support.ragged import listed
 from ..._support.ranks import Ranks
 from ..data.problem import HeadProblem
 from ..losses.custom import Differentiated
 from . import refits
 from .columns import Columns, ColumnStore
+from .conditioning import is_ill_conditioned
 from .restricted import hessian_fits
 from .screening import Screen
 from .subproblem import HeadSubproblem
@@ -66,6 +68,8 @@ class HeadObjective:
         self._store = ColumnStore(design, self._weights, ranks, self._centred)
         self._restricted: tuple[Tensor, HeadSubproblem] | None = None
         self._evaluated: _Evaluated | None = None
+        #: The coordinates and the columns that `lacks_precision` last examined.
+        self._examined: tuple[Tensor, Tensor] | None = None
         self._counter: collections.Counter[str] = collections.Counter()
         #: True if it never calls the user's code, and so needs no autograd.
         self.self_contained = not isinstance(loss, Differentiated)
@@ -225,6 +229,33 @@ class HeadObjective:
         if exact or not len(fit.coords):
             return fit
         return self._subproblem(fit.coords).polished(fit)
+
+    def lacks_precision(self, fit: Fit) -> bool:
+        """Does it work in float32, on columns that are too collinear for that around `fit`?
+
+        The same support and working set are not examined twice in a row.
+        """
+        if self._problem.dtype == torch.float64 or not len(fit.coords):
+            return False
+        view, last = self._view, self._examined
+        outputs, numbers = view.locate(fit.coords)
+        columns = self._store.with_working_set(view.distinct(numbers))
+        self._examined = fit.coords, columns.numbers
+        if last is not None and all(map(torch.equal, last, self._examined)):
+            return False
+        live = numbers.new_zeros(view.outputs, len(columns.numbers), dtype=torch.bool)
+        live[outputs, torch.searchsorted(columns.numbers, numbers)] = True
+        slots = listed(live[:1] if view.has_whole_columns() else live, live.shape[1] - 1)
+
+        def ridges() -> Tensor:
+            if not self._problem.l2:
+                return self._weights.new_zeros(view.outputs)
+            curvatures = self._ranks.sum(self._at(fit).curvature.sum(1))
+            return self._problem.l2 / positive(curvatures)
+
+        return hessian_fits(slots.shape[1]) and is_ill_conditioned(
+            columns.block, slots, self._weights, ridges, self._ranks, self._centred
+        )
 
     def has_recession_direction(self, fit: Fit) -> bool:
         loss = self._terms.loss

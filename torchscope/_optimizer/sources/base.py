@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import abc
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..._budget.budget import Budget
@@ -13,10 +16,12 @@ from ..._budget.layout import Layout
 from ..._closure.calls import Caller, Closure
 from ..._closure.objective.objective import ClosureObjective
 from ..._head.data.design import HeldDesign
-from ..._head.data.problem import HeadProblem
+from ..._head.data.problem import TABLES_TO_FIT, HeadProblem
 from ..._head.objective.objective import HeadObjective
 from ..._search.loop import Search
 from ..._search.protocol import Fit
+from ..._support.devices import widest_dtype
+from ..._support.memory import free_bytes
 from ..._support.ranks import Ranks
 from .held_search import WorkingSetSearch
 from .readings import Reading
@@ -39,6 +44,8 @@ class Source(abc.ABC):
         self.caller = Caller(budget, ranks)
         self._objective: AnyObjective | None = None
         self._problems: list[HeadProblem] | None = None
+        #: The dtype that was settled on when the columns turned out to be collinear, if they did.
+        self._collinear_dtype: torch.dtype | None = None
 
     @staticmethod
     @abc.abstractmethod
@@ -117,7 +124,7 @@ class Source(abc.ABC):
         A total couples the outputs, which a head's objective models one by one. And columns that
         are not held read as zero, so they could take a share of the total at no cost.
         """
-        problems = self._describe()
+        problems = [self._in_precision(problem) for problem in self._describe()]
         if decays := self.caller.budget.weight_decays:
             problems = [_with_weight_decay(problem, decays) for problem in problems]
         if self.caller.budget.box_with_sums is None:
@@ -131,6 +138,40 @@ class Source(abc.ABC):
     def search(self, objective: AnyObjective) -> Search:
         kind = WorkingSetSearch if self.in_batches else Search
         return kind(objective, self.caller.budget)
+
+    def raises_precision(
+        self, objective: AnyObjective, fit: Fit, expired: Callable[[], bool]
+    ) -> bool:
+        """Change to float64 if the columns around `fit` are too collinear for float32.
+
+        Returns True if it did, and the search should then be made again. It warns if it cannot,
+        and leaves the change to a later step if the time has `expired`.
+        """
+        if self._collinear_dtype or not isinstance(objective, HeadObjective):
+            return False
+        if not objective.lacks_precision(fit) or expired():
+            return False
+        assert self._problems
+        obstacle = _obstacle_to_float64(self._problems[0], self.caller.ranks)
+        self._collinear_dtype = torch.float32 if obstacle else torch.float64
+        if obstacle:
+            warnings.warn(
+                f"some columns are too nearly collinear to be told apart in float32, and {obstacle}"
+                ", so the fit may be poor. Add a ridge or drop near copies of columns, or fit "
+                "where float64 can be used.",
+                stacklevel=2,
+            )
+            return False
+        self._change_to_float64()
+        return True
+
+    def _change_to_float64(self) -> None:
+        self._problems = [problem.in_float64() for problem in self._problems or []]
+        self._objective = None
+
+    def _in_precision(self, problem: HeadProblem) -> HeadProblem:
+        """`problem` in float64 if this source has changed to that, and otherwise as it is."""
+        return problem.in_float64() if self._collinear_dtype == torch.float64 else problem
 
     def confirms(self, objective: AnyObjective, true: Fit) -> bool:
         """Does the objective give the loss that an ordinary call gave at this point?"""
@@ -155,6 +196,15 @@ def _with_weight_decay(problem: HeadProblem, decays: dict[Tensor, float]) -> Hea
     on_bias = 0.0 if problem.bias is None else decays.get(problem.bias, 0.0)
     on_weight = decays.get(problem.weight, 0.0)
     return replace(problem, l2=problem.l2 + on_weight, bias_l2=problem.bias_l2 + on_bias)
+
+
+def _obstacle_to_float64(problem: HeadProblem, ranks: Ranks) -> str:
+    """Why `problem` cannot be fitted in float64, or an empty string if it can."""
+    device = problem.weight.device
+    if widest_dtype(device) != torch.float64:
+        return f"the device {device} has no float64"
+    needed = TABLES_TO_FIT * problem.design.rows * problem.outputs * torch.float64.itemsize
+    return "float64 would not fit in memory" if ranks.any(needed > free_bytes(device)) else ""
 
 
 def _fits_in_memory(problem: HeadProblem, budget: Budget) -> bool:

@@ -42,12 +42,12 @@ class DeclaredSource(Source):
     def open(self, closure: Closure, cold: bool) -> Reading:
         assert isinstance(closure, HeadLoss)
         caller, ranks = self.caller, self.caller.ranks
-        problem = problem_of(closure, ranks)
+        problem = self._in_precision(problem_of(closure, ranks))
         self.forget()
         problem.require_tables(TABLES_TO_FIT)
         self._problem, caller.eps = problem, max(caller.eps, problem.eps)
         self._names = feature_names(closure)
-        caller.closure = lambda: problem.evaluate(ranks.size)
+        caller.closure = lambda: self._problem.evaluate(ranks.size)
         # The gradient is not needed before the biases are fitted, and costs a pass over X.
         custom = callable(closure.loss)
         reading = self.read(gradient=custom or not cold)
@@ -89,6 +89,10 @@ class DeclaredSource(Source):
 
     def _describe(self) -> list[HeadProblem]:
         return [self._problem]
+
+    def _change_to_float64(self) -> None:
+        self.forget()
+        self._problem = self._problem.in_float64()
 
     def forget(self) -> None:
         self._past_evaluations = self.evaluations - self.caller.calls

@@ -145,6 +145,10 @@ class StreamSource(DeclaredSource):
             self.forget()
         super()._prepare(point)
 
+    def _change_to_float64(self) -> None:
+        # Readings are passes, which sum their losses in float64 already.
+        self.forget()
+
     def _describe(self) -> list[HeadProblem]:
         assert self._passes is not None and self._passes.held_loss is not None
         ranks = self.caller.ranks
