@@ -5,18 +5,19 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._budget.budget import Budget
 from .._head.gradients import withdraw_provisional
 from .._search.protocol import Fit
-from .._support.ranks import Ranks, several_processes
+from .._support.compiler import eagerly
+from .._support.ranks import RankFailure, Ranks, several_processes
 from .tracing.interception import Interceptor
+from .wrappers import data_parallel
 
 Closure = Callable[[], Any]
 
@@ -32,6 +33,8 @@ class Caller:
         self.closure: Closure = lambda: None
         #: The dtype of the autocast region around `step`, which the closure must still see.
         self.autocast: torch.dtype | None = None
+        #: May compiled code use the weights? It must then run eagerly in intercepted calls.
+        self.weights_in_compiled_code = True
         self.calls = 0
         #: Did the last call run `backward` itself?
         self.differentiates = True
@@ -62,9 +65,8 @@ class Caller:
         leaves = self.layout.params if leaf is None else [leaf, *self.layout.params]
         before = [(tensor.grad, _version(tensor.grad)) for tensor in leaves]
         self.calls += 1
-        with torch.enable_grad():
-            with self._surroundings(mode, synchronised):
-                loss = self._scalar(self.closure())
+        with torch.enable_grad(), self._surroundings(mode, synchronised):
+            loss = self._scalar(self._call())
             if loss.requires_grad:
                 withdraw_provisional(self.layout.params)
             self.differentiates = any(
@@ -87,7 +89,7 @@ class Caller:
         for attempt in range(2):
             try:
                 loss = self.local(mode, leaf)
-            except Skipped:
+            except (Skipped, RankFailure):
                 raise
             except Exception as error:
                 failure = error
@@ -137,49 +139,21 @@ class Caller:
 
     @contextlib.contextmanager
     def _surroundings(self, mode: Interceptor | None, synchronised: bool) -> Iterator[None]:
+        """A block for one call with its backward pass, which may run some layers again."""
         with contextlib.ExitStack() as stack:
-            if self.autocast is not None:
-                stack.enter_context(torch.autocast(self.layout.device.type, self.autocast))
             if several_processes():
-                stack.enter_context(self._local_gradients(synchronised))
+                stack.enter_context(data_parallel(self.ranks, self.layout.params, synchronised))
             if mode is not None:
-                # The compiler would trace the mode and recompile for every support.
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+                if self.weights_in_compiled_code:
+                    stack.enter_context(eagerly())
                 stack.enter_context(mode)
             yield
 
-    @contextlib.contextmanager
-    def _local_gradients(self, synchronised: bool) -> Iterator[None]:
-        """Put DistributedDataParallel modules under `no_sync` for one call.
-
-        `total` then sends only the loss and the few gradients that matter, and a rank whose closure
-        fails does not leave the others waiting inside `backward`.
-        """
-        ours = set(self.layout.params)
-        with contextlib.ExitStack() as stack:
-
-            def visit(module: nn.Module, _: Any) -> None:
-                if not isinstance(module, nn.parallel.DistributedDataParallel):
-                    return
-                if self.ranks.group is None and not ours.isdisjoint(module.parameters()):
-                    raise ValueError(
-                        "the closure runs a DistributedDataParallel module, but process_group="
-                        "None, so the ranks would disagree and hang; pass "
-                        "process_group=torch.distributed.group.WORLD."
-                    )
-                if module.static_graph and torch.is_grad_enabled():
-                    raise ValueError(
-                        "the closure runs a DistributedDataParallel module with static_graph=True, "
-                        "but the search calls it under no_sync and changes its graph; wrap it with "
-                        "static_graph=False, or use a HeadLoss."
-                    )
-                if not synchronised:
-                    stack.enter_context(module.no_sync())
-
-            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(visit))
-            stack.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", ".*global hooks on modules")
-            yield
+    def _call(self) -> Any:
+        if self.autocast is None:
+            return self.closure()
+        with torch.autocast(self.layout.device.type, self.autocast):
+            return self.closure()
 
 
 def _version(tensor: Tensor | None) -> int:

@@ -12,7 +12,7 @@ from .._support import checks, frames
 from .._support.ranks import Ranks, several_processes
 from .data import placement, sparse
 from .data.design import Design, blank_row, design_of, held_design
-from .data.loader import Batches, Selector, by_row, extract_features
+from .data.loader import Batches, Selector, by_row, extract_features, require_fixed_order
 from .data.problem import TABLES_TO_EVALUATE, Gradients, HeadProblem
 from .data.stream import Pass, Stream, require_streamable
 from .gradients import set_provisional, with_gradients
@@ -138,7 +138,7 @@ class HeadLoss:
             head, loss, l2: as for `HeadLoss`.
             loader: any iterable of batches.
             backbone: a module or a function. Without one, the inputs are the features.
-            sample_weight: follows the loader's order.
+            sample_weight: follows the loader's order, so the loader must not shuffle.
             stream: never hold the features? Each pass then runs the loader and the backbone again,
                 and keeps a few columns. The loader may shuffle, but must give the same rows.
             inputs, features, target: each a key, an index or a function. `inputs` picks what the
@@ -155,7 +155,10 @@ class HeadLoss:
         )
         if not checks.flag("stream", stream):
             X, y = extract_features(batches, weight)
-            return cls(head, X, y, loss, l2=l2, sample_weight=sample_weight)
+            self = cls(head, X, y, loss, l2=l2, sample_weight=sample_weight)
+            if sample_weight is not None:
+                require_fixed_order(batches, y)
+            return self
         self = cls.__new__(cls)
         self._declare(head, loss, l2, sample_weight)
         require_streamable(batches, loss)

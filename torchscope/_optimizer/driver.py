@@ -24,7 +24,7 @@ from .._budget.layout import Layout
 from .._closure.calls import Caller, Closure, Skipped
 from .._search.settings import Settings
 from .._support.modes import outside_inference_mode
-from .._support.ranks import GroupHandle, Ranks
+from .._support.ranks import GroupHandle, Ranks, several_processes
 from . import agreement, checkpoint
 from .batch_step import BatchStepper
 from .progress import Progress
@@ -34,6 +34,12 @@ from .step import Stepper
 _BATCHES_WARNING = (
     "the closure's data is another batch at each step, so the head will end as the fit to the last "
     "batch alone. For mini-batches, pass steps_per_epoch=len(loader) to SpliceOptimizer."
+)
+_NO_GROUP_WARNING = (
+    "torch.distributed runs several processes, but process_group=None, so each fits its own rows "
+    "and may end with other weights. To fit one head to the rows of all, as under "
+    "DistributedDataParallel or FSDP, pass process_group=torch.distributed.group.WORLD. If "
+    "separate fits are meant, pass a group of this rank alone, or filter this warning."
 )
 # One step with new data may be a deliberate change of the data set. This many in a row suggest that
 # the closure draws mini-batches.
@@ -93,6 +99,8 @@ class Driver:
         self.stepper: Stepper | None = None
         self._batch_stepper: BatchStepper | None = None
         self._batches_seen, self._warned = 0, False
+        #: Should the next step check that no process group was forgotten?
+        self.checks_group = True
         self.deadline = math.inf
         self.evaluations = 0
 
@@ -203,8 +211,14 @@ class Driver:
         finally:
             self._fixed = outer
 
+    # Under torch.compile, the search runs as it is written.
+    @torch._disable_dynamo
     def step(self, closure: Closure) -> Tensor | None:
         """Take one step. Returns the loss, or None if the closure returned None."""
+        if self.checks_group:
+            self.checks_group = False
+            if self._process_group.get() is None and several_processes():
+                warnings.warn(_NO_GROUP_WARNING, stacklevel=2)
         with outside_inference_mode(options.trainable(self._optimizer.param_groups)):
             self._require_agreement(closure)
             return self._step(closure)

@@ -170,6 +170,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             raise TypeError(_CLOSURE_FORM.format(closure))
         return self._driver.step(closure)
 
+    @torch._disable_dynamo
     def solve(
         self,
         closure: Closure,

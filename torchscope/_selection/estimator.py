@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from .._head.data.design import design_of
 from .._head.head_loss import HeadLoss, with_loss_parameters
-from .._optimizer.optimizer import SpliceOptimizer
+from .._optimizer.optimizer import SpliceOptimizer, driver_of
 from .._optimizer.series import Series
 from .._support import checks, frames
 from .._support.devices import widest_dtype
@@ -126,6 +126,8 @@ class SparseModel(SelectorMixin, BaseEstimator):
             unit="column" if self.per == "group" else "entry",
             per=self.per,
         )
+        # An estimator takes no process group, and always fits the rows that it is given.
+        driver_of(optimizer).checks_group = False
         if isinstance(sparsity, str):
             choice = self._choose(Series(optimizer), closure, data, sparsity, groups)
         else:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from .compiler import eagerly
+
 
 def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     """The arguments of a torch call, with `function` applied to each tensor among them."""
@@ -42,7 +44,7 @@ def outside_inference_mode(params: Iterable[Tensor] = ()) -> Iterator[None]:
                 vars(twin).update(vars(param))
                 torch.utils.swap_tensors(param, twin)
         # Otherwise torch.compile would trace through `_OrdinaryTensors`.
-        with torch.compiler.set_stance("force_eager"), _OrdinaryTensors():
+        with eagerly(), _OrdinaryTensors():
             yield
 
 

@@ -14,12 +14,14 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..._head.data.problem import TABLES_TO_EVALUATE, require_tables
+from ..._support.compiler import inside_compiled_function
 from ..._support.modes import map_tensors
 from .forms import CASTS, FORMS, Elementwise
 from .products import Product, Term, Weights
+from .watch import Watch
 
 #: Calls that ask about a tensor without reading its entries.
-_QUERIES = {Tensor.size, Tensor.dim, Tensor.__len__} | {
+_QUERIES = {Tensor.size, Tensor.dim, Tensor.__len__, Tensor.is_inference} | {
     getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")
 }
 #: Gathering a larger share of the columns costs more than the whole product.
@@ -120,6 +122,35 @@ class Interceptor(TorchFunctionMode):
         return self._value(tensor)
 
 
+class WeightInterceptor(Interceptor):
+    """Is not entered as a mode, and sees only the calls on the weights, views and pending terms.
+
+    So all else in the closure, such as a backbone, runs just as in an ordinary call.
+    """
+
+    #: Does it also handle products that activation checkpointing repeats in a backward pass?
+    in_backward = False
+
+    def __enter__(self) -> Any:
+        self._watch = Watch(self._intercept, self._is_derived)
+        for weight in self._params:
+            self._watch.add(weight)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._watch.end()
+        del self._watch
+        self._weights, self._pending = Weights(self._params), {}
+
+    def _intercept(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if self.in_backward or torch._C._current_graph_task_id() < 0:
+            return self.__torch_function__(func, types, args, kwargs)
+        return func(*args, **kwargs)
+
+    def _is_derived(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._pending or self._weights.behind(tensor) is not None
+
+
 def _attempt(match: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Call `match`, and return None if it raises on arguments that it does not support.
 
@@ -130,7 +161,7 @@ def _attempt(match: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return None
 
 
-class Observer(Interceptor):
+class Observer(WeightInterceptor):
     """Records the products without changing them. Joins inputs that are slices of one matrix."""
 
     def __init__(self, weights: list[Tensor]) -> None:
@@ -144,6 +175,12 @@ class Observer(Interceptor):
         #: on that weight?
         self.uniform = True
         self.dtype = torch.float64
+        #: Did a function or module under `torch.compile` use a weight?
+        self.in_compiled_code = False
+
+    def _intercept(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        self.in_compiled_code = self.in_compiled_code or inside_compiled_function()
+        return super()._intercept(func, types, args, kwargs)
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
         dtype, device = product.weight.dtype, product.weight.device
@@ -191,7 +228,7 @@ def _extend(rows: Tensor, more: Tensor) -> Tensor | None:
     return rows.as_strided(shape, rows.stride()) if adjacent else None
 
 
-class Visitor(Interceptor):
+class Visitor(WeightInterceptor):
     """Calls `visit` on each non-empty product, without changing it.
 
     `visit` runs at once, because the closure may overwrite the features afterwards.
@@ -208,14 +245,14 @@ class Visitor(Interceptor):
         return ordinary()
 
 
-class Narrower(Interceptor):
+class Narrower(WeightInterceptor):
     """Computes products from the live columns alone.
 
     The columns are gathered anew from each input, so there is no cache to go stale, and the loss
     and the live gradients are exact as long as the other weights are zero.
     """
 
-    lazy = True
+    lazy = in_backward = True
 
     def __init__(self, live: dict[Tensor, Tensor]) -> None:
         """`live` maps each weight to a mask of its live entries."""
@@ -233,7 +270,7 @@ class Narrower(Interceptor):
         return product.arrange(product.compute(columns))
 
 
-class Substitute(Interceptor):
+class Substitute(WeightInterceptor):
     """Replaces the outputs of the products by consecutive columns of a (k, n) `predictor`."""
 
     lazy = True

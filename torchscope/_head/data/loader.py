@@ -11,10 +11,17 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import (
+    DistributedSampler,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
 
 from ..._support.checks import as_tensor
 from ..._support.progress_bar import progress_bar
 from ..._support.ranks import several_processes
+from .eval_mode import evaluating
 from .row_buffer import RowBuffer
 
 #: A key, an index, or a function that picks the entry.
@@ -39,7 +46,7 @@ class Batches:
     @torch.no_grad()
     def run(self, device: torch.device, visit: Callable[[Tensor, Tensor], object]) -> None:
         """One pass. `visit` sees each batch's (rows, width) features and its targets."""
-        with _evaluating(self.backbone):
+        with evaluating(self.backbone, self.inputs, self.features):
             home = _device_of(self.backbone) or device
             bar = progress_bar(self.progress, iterable=self.loader, desc="features", unit="batch")
             for batch in bar:
@@ -56,6 +63,15 @@ class Batches:
         with contextlib.suppress(TypeError):
             return len(cast(Sized, self.loader))
         return 0
+
+    def begins_with(self, y: Tensor) -> bool:
+        """Does a new pass begin with the first of the targets `y`? True if there can be none."""
+        if isinstance(self.loader, Iterator):
+            return True
+        for batch in self.loader:
+            first = as_tensor("y", self._split(batch)[1], y.device).flatten().to(y.dtype)
+            return torch.equal(first, y.flatten()[: len(first)])
+        return True
 
     def _forward(self, batch: Any, home: torch.device) -> tuple[Any, Any]:
         """The batch's features and its target. The backbone runs on the device `home`."""
@@ -185,24 +201,33 @@ def _move(inputs: Any, device: torch.device) -> Any:
 
 
 def _device_of(backbone: Any) -> torch.device | None:
+    backbone = getattr(backbone, "__self__", backbone)
     if not isinstance(backbone, nn.Module):
         return None
     tensors = itertools.chain(backbone.parameters(), backbone.buffers())
     return next((tensor.device for tensor in tensors), None)
 
 
-@contextlib.contextmanager
-def _evaluating(backbone: Any) -> Iterator[None]:
-    """Put the backbone in eval mode, and afterwards restore the mode of each of its modules."""
-    modes = {}
-    if isinstance(backbone, nn.Module):
-        modes = {module: module.training for module in backbone.modules()}
-        backbone.eval()
-    try:
-        yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
+def require_fixed_order(batches: Batches, y: Tensor) -> None:
+    """Raise if the loader, which gave the targets `y`, shuffles its rows."""
+    if _has_random_sampler(batches.loader) or not batches.begins_with(y):
+        raise ValueError(
+            "sample_weight follows the loader's order, but this loader shuffles, so the weights "
+            "would go to the wrong rows. Use shuffle=False and no random sampler: the fit does not "
+            "depend on the order."
+        )
+
+
+def _has_random_sampler(source: Any) -> bool:
+    """Does a loader, or a sampler that it wraps at any depth, draw its indices at random?"""
+    if isinstance(source, RandomSampler | SubsetRandomSampler | WeightedRandomSampler):
+        return True
+    if isinstance(source, DistributedSampler):
+        return source.shuffle
+    inner = (getattr(source, name, None) for name in ("sampler", "batch_sampler"))
+    return any(
+        each is not None and each is not source and _has_random_sampler(each) for each in inner
+    )
 
 
 def extract_features(batches: Batches, weight: Tensor) -> tuple[Tensor, Tensor]:

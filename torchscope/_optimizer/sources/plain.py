@@ -49,6 +49,7 @@ class ClosureSource(Source):
         caller.closure, caller.share = closure, _share(closure, ranks)
         previous, self._observer = self._observer.features, Observer(caller.layout.params)
         state = diagnosis.random_state(caller.layout.device)
+        caller.weights_in_compiled_code = True
         local, complaint = diagnosis.watched_call(caller, self._observer)
         if complaint and not self._warned:
             self._warned = True
@@ -57,6 +58,7 @@ class ClosureSource(Source):
         reading = reading_of(caller, local)
         assert reading.gradient is not None
         diagnosis.require_usable(caller, reading.loss, reading.gradient)
+        caller.weights_in_compiled_code = self._observer.in_compiled_code
         if cold:
             diagnosis.warn_if_flat(caller, reading.loss, reading.gradient)
         if ranks.any(not torch.equal(state, diagnosis.random_state(caller.layout.device))):
