@@ -23,6 +23,7 @@ from .._budget.budget import Budget
 from .._budget.layout import Layout
 from .._closure.calls import Caller, Closure, Skipped
 from .._search.settings import Settings
+from .._support.compiler import never_compiled
 from .._support.modes import outside_inference_mode
 from .._support.ranks import GroupHandle, Ranks, several_processes
 from . import agreement, checkpoint
@@ -211,8 +212,7 @@ class Driver:
         finally:
             self._fixed = outer
 
-    # Under torch.compile, the search runs as it is written.
-    @torch._disable_dynamo
+    @never_compiled
     def step(self, closure: Closure) -> Tensor | None:
         """Take one step. Returns the loss, or None if the closure returned None."""
         if self.checks_group:

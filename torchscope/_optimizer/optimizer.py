@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .._budget import options
 from .._closure.calls import Closure
 from .._support import checks
+from .._support.compiler import never_compiled
 from .._support.progress_bar import progress_bar
 from .._support.ranks import GroupHandle
 from . import checkpoint
@@ -170,7 +171,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             raise TypeError(_CLOSURE_FORM.format(closure))
         return self._driver.step(closure)
 
-    @torch._disable_dynamo
+    @never_compiled
     def solve(
         self,
         closure: Closure,

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import sys
+import inspect
 import threading
 import traceback
 from collections.abc import Iterator
@@ -19,7 +19,11 @@ from types import CodeType, SimpleNamespace
 from typing import Any
 
 import torch
+from torch._compile import _disable_dynamo
 from torch._guards import TracingContext, tracing
+
+#: A decorator like `torch.compiler.disable`, which puts off the slow import of the compiler.
+never_compiled = _disable_dynamo
 
 
 def eagerly() -> contextlib.AbstractContextManager[Any]:
@@ -30,7 +34,7 @@ def eagerly() -> contextlib.AbstractContextManager[Any]:
 def inside_compiled_function() -> bool:
     """Was the caller reached through a compiled function or module? True if it cannot be told."""
     wrapper = _wrapper_code()
-    frames = traceback.walk_stack(sys._getframe())
+    frames = traceback.walk_stack(inspect.currentframe())
     return wrapper is None or any(frame.f_code is wrapper for frame, _ in frames)
 
 
@@ -48,7 +52,8 @@ class _EagerContext(TracingContext):
     @property
     def fake_mode(self) -> Any:
         # Any other reader, such as DTensor, would go on to use the mode.
-        from_wrapper = sys._getframe(1).f_code is _wrapper_code()
+        frame = inspect.currentframe()
+        from_wrapper = frame and frame.f_back and frame.f_back.f_code is _wrapper_code()
         return SimpleNamespace(in_kernel_invocation=True) if from_wrapper else None
 
     @fake_mode.setter

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils.module_tracker import ModuleTracker
 
 from ..._head.data.problem import TABLES_TO_EVALUATE, require_tables
 from ..._support.compiler import inside_compiled_function
@@ -26,6 +27,8 @@ _QUERIES = {Tensor.size, Tensor.dim, Tensor.__len__, Tensor.is_inference} | {
 }
 #: Gathering a larger share of the columns costs more than the whole product.
 NARROW_SHARE = 1 / 8
+# torch's public way to ask whether a backward pass is running. It need not be entered for that.
+_TRACKER = ModuleTracker()
 
 
 @dataclass
@@ -143,7 +146,7 @@ class WeightInterceptor(Interceptor):
         self._weights, self._pending = Weights(self._params), {}
 
     def _intercept(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if self.in_backward or torch._C._current_graph_task_id() < 0:
+        if self.in_backward or not _TRACKER.is_bw:
             return self.__torch_function__(func, types, args, kwargs)
         return func(*args, **kwargs)
 
