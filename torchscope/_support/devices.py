@@ -16,6 +16,15 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _NO_FLOAT64 else torch.float64
 
 
+def sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`, without waiting for a copy from the host to a CUDA device.
+
+    The caller must not write to pinned memory of `tensor` before it next reads from the device.
+    Other copies wait: one to the host could be read too early, and MPS may read a freed source.
+    """
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type == "cuda")
+
+
 def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
     """`target.index_add_(0, index, values)` in a fixed order, so that all ranks round alike."""
     if target.is_cuda:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._support import checks
-from ..._support.devices import chunk_length, widest_dtype
+from ..._support.devices import chunk_length, sent, widest_dtype
 from .sparse import SparseDesign
 
 # Entries converted or squared at a time: small enough to stay in a CPU's cache.
@@ -130,7 +130,7 @@ class HostDesign(DenseDesign):
             self.dtype = widest_dtype(device)
 
     def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        return super().columns(index.to(self.matrix.device), dtype).to(self._device)
+        return sent(super().columns(index.to(self.matrix.device), dtype), self._device)
 
     def pivot(self, row: int) -> Tensor:
         return super().pivot(row).to(self._device)
@@ -139,10 +139,11 @@ class HostDesign(DenseDesign):
         return self._chunk_rows(self.width)
 
     def _parts(self, dtype: torch.dtype, step: int) -> Iterator[tuple[slice, Tensor]]:
-        # Rows are sent in the narrower of the two dtypes.
+        # Rows are sent in the narrower of the two dtypes. Only the matrix itself can be pinned,
+        # and nothing writes to that.
         carried = min(self.matrix.dtype, dtype, key=lambda each: each.itemsize)
         for rows, part in super()._parts(carried, step):
-            yield rows, part.to(self._device).to(dtype)
+            yield rows, sent(part, self._device).to(dtype)
 
 
 class HeldDesign(DenseDesign):
