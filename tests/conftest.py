@@ -2,6 +2,8 @@ import pytest
 import torch
 from support import KINDS
 
+from torchscope._kernel import binding
+
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 
@@ -12,6 +14,19 @@ def device(request):
 
 @pytest.fixture(params=KINDS)
 def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def without_kernel(monkeypatch):
+    """As if it had not been built."""
+    monkeypatch.setattr(binding, "library", lambda: None)
+
+
+@pytest.fixture(params=["kernel", "torch"])
+def engine(request):
+    if request.param == "torch":
+        request.getfixturevalue("without_kernel")
     return request.param
 
 

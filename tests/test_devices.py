@@ -100,7 +100,8 @@ def host_reads(monkeypatch):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_nothing_large_is_copied_or_sent_to_the_host(kind, loss, host_reads):
     data, target, _ = datasets.make_linear(2000, 6000, 5)
-    _, optimizer, closure = build(kind, data, target if loss == "squared" else target > 0, 5, loss)
+    target = target if loss == "squared" else target > 0
+    _, optimizer, closure = build(kind, data, target, 5, loss, fused=False)
     host_reads.clear()
     with Watcher() as watcher:
         optimizer.solve(closure)

@@ -12,13 +12,17 @@ import torch
 from support import best_subset, build, correlated, fit
 
 from torchscope import cross_validate, datasets, sparsity_path
-from torchscope._search import escape, kicks, loop, tuning
+from torchscope._head.objective.fused import FusedPosition
+from torchscope._search import loop, tuning
 from torchscope._search.descent import Descent
+from torchscope._search.torch_engine import TorchPosition
+
+pytestmark = pytest.mark.usefixtures("engine")
 
 
 @pytest.fixture
 def work(monkeypatch):
-    """Counts screenings, batches of refits, eliminations and generations of kicks."""
+    """Counts screenings, refits or calls of the kernel, eliminations and rounds of kicks."""
     counts = collections.Counter()
 
     def count(name, owner, attribute):
@@ -32,8 +36,10 @@ def work(monkeypatch):
 
     count("screenings", loop, "screen")
     count("refits", Descent, "refit")
-    count("eliminations", escape, "eliminate")
-    count("generations", kicks, "_generation")
+    count("refits", FusedPosition, "_after")
+    for position in (TorchPosition, FusedPosition):
+        count("eliminations", position, "eliminated")
+        count("kicks", position, "kicked")
     return counts
 
 
@@ -61,7 +67,7 @@ def test_an_easy_problem_gets_a_descent_and_nothing_more(work, name, loss):
     outputs, size, options = EASY[name]
     X, y = planted(2000, 600, outputs)
     fit("head", X, y > 0 if loss == "logistic" else y, size, loss, 1e-3, outputs=outputs, **options)
-    assert work["eliminations"] == work["generations"] == 0
+    assert work["eliminations"] == work["kicks"] == 0
     assert work["screenings"] <= 3 and work["refits"] <= 12
 
 
@@ -70,20 +76,20 @@ def test_an_easy_path_and_its_folds_share_screenings_and_never_escape(work):
     sparsity_path(optimizer, closure, range(1, 21))
     assert work["screenings"] <= 8 and work["refits"] <= 30
     cross_validate(optimizer, closure, range(1, 9), folds=3)
-    assert work["eliminations"] == work["generations"] == 0
+    assert work["eliminations"] == work["kicks"] == 0
 
 
 @pytest.mark.parametrize(("true", "kicked"), [(4, False), (3, True)])
 def test_few_rows_are_kicked_unless_the_support_is_clear(work, true, kicked):
     """With a fourth unit that fits only noise, many supports are about as good."""
     fit("head", *planted(120, 300, true=true), 4)
-    assert bool(work["generations"]) == kicked
+    assert bool(work["kicks"]) == kicked
 
 
 @pytest.mark.parametrize(("correlation", "kicked"), [(0.5, False), (0.97, True)])
 def test_collinear_columns_are_kicked(work, correlation, kicked):
     fit("head", *datasets.make_linear(600, 700, 5, correlation=correlation)[:2], 5)
-    assert bool(work["generations"]) == kicked
+    assert bool(work["kicks"]) == kicked
 
 
 @pytest.mark.parametrize(("p", "eliminations"), [(100, 1), (600, 0)])
@@ -95,7 +101,7 @@ def test_an_easy_problem_is_eliminated_only_where_that_is_cheap(work, p, elimina
 def test_the_kicks_of_a_hard_problem_are_bounded(work):
     rng = np.random.default_rng(0)
     fit("head", rng.standard_normal((40, 1000)), rng.standard_normal(40), 8)
-    assert 2 <= work["generations"] <= tuning.MAX_ROUNDS * tuning.HARD_FACTOR
+    assert 1 <= work["kicks"] <= tuning.MAX_ROUNDS
 
 
 @pytest.fixture(scope="module")
@@ -113,14 +119,19 @@ def mean_excess(cases):
     return np.mean([fit("head", X, y, size)[1].loss / best - 1 for X, y, size, best in cases])
 
 
+def without_escapes(monkeypatch):
+    for name in ("EASY_FACTOR", "HARD_FACTOR"):
+        monkeypatch.setattr(tuning, name, 0)
+
+
 def test_mean_excess_over_enumeration(enumerated, monkeypatch):
     assert mean_excess(enumerated) < 1e-3
-    monkeypatch.setattr(tuning, "HARD_FACTOR", 0)
+    without_escapes(monkeypatch)
     assert mean_excess(enumerated) > 0.01
 
 
 def test_mean_excess_with_more_columns_than_rows(monkeypatch):
     cases = [(*correlated(seed, 40, 200), 6, best) for seed, best in enumerate(BEST_KNOWN)]
     assert mean_excess(cases) < 0.03
-    monkeypatch.setattr(tuning, "HARD_FACTOR", 0)
+    without_escapes(monkeypatch)
     assert mean_excess(cases) > 0.1

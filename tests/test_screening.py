@@ -60,7 +60,7 @@ def test_the_differential_cases_that_ask_for_sampling_rank_by_a_sample(monkeypat
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_a_fit_computes_variances_once_and_on_a_sample(monkeypatch, loss):
+def test_a_fit_computes_variances_once_and_on_a_sample(monkeypatch, without_kernel, loss):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((3000, 1500), dtype="f")
     y = X[:, :5].sum(1) + rng.logistic(size=3000)
@@ -159,7 +159,7 @@ def test_twins_that_differ_in_three_rows():
     assert solved(X, y, 4).support.tolist() == [0, 1, 2, 3]
 
 
-def test_dummies_that_help_only_together():
+def test_dummies_that_help_only_together(engine):
     rng = np.random.default_rng(0)
     level = np.r_[4, 4, rng.integers(4, size=1500)[2:]]
     X = np.c_[np.eye(5)[level][:, :4], rng.standard_normal((1500, 150))]

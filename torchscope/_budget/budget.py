@@ -107,6 +107,11 @@ class Budget:
         #: How many units a full support has.
         self.size = int(self.quota.sum())
 
+    @property
+    def live_coords(self) -> int:
+        """About how many coordinates a full support has, with the free ones."""
+        return len(self.free) + round(self.size * self.width)
+
     def resize(self, groups: list[Group]) -> bool:
         """Update the quotas in place if `groups` differ only in `sparsity`, and return True.
 

@@ -21,7 +21,7 @@ _OPTIONS = (
 )  # fmt: skip
 #: Options that a group has only if the user gave them. That keeps the checkpoints and checksums
 #: from before these options valid.
-OPTIONAL = ("steps_per_epoch", "total", "weight_decay")
+OPTIONAL = ("steps_per_epoch", "total", "weight_decay", "fused")
 #: A param group that sets one of these asks for a budget of its own.
 _BUDGET_OPTIONS = {"sparsity", "start", "unit", "per", "keep", "bounds", "total", "free"}
 
@@ -63,6 +63,8 @@ def normalised(group: Group) -> Group:
         )
     if plain.get("weight_decay") is not None:
         plain["weight_decay"] = checks.non_negative("weight_decay", plain["weight_decay"])
+    if plain.get("fused") is not None:
+        plain["fused"] = checks.flag("fused", plain["fused"])
     if plain.get("total") is not None:
         plain["total"] = _total(plain["total"])
         if plain.get("steps_per_epoch") is not None:

@@ -120,7 +120,10 @@ class Driver:
             plan = None
         if plan is None or plan.digest != digest:
             settings = Settings(
-                *(options.shared_option(groups, key) for key in ("search", "max_swap", "seed"))
+                *(
+                    options.shared_option(groups, key)
+                    for key in ("search", "max_swap", "seed", "fused")
+                )
             )
             length = options.shared_option(groups, "steps_per_epoch")
             if plan is not None and plan.budget.resize(groups):

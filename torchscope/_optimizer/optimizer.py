@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._budget import options
 from .._closure.calls import Closure
+from .._kernel import binding
 from .._support import checks
 from .._support.compiler import never_compiled
 from .._support.progress_bar import progress_bar
@@ -66,6 +67,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
         process_group: the `torch.distributed` ranks that the rows are spread over.
         seed: seeds the search's own random choices. No global generator is used.
         lr: accepted because schedulers and skorch need the key. It changes nothing.
+        fused: None uses the compiled kernel where it is built and applies, and False never does.
+            True is as None, but raises if the kernel is not built.
     """
 
     def __init__(
@@ -86,6 +89,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         process_group: Any = None,
         seed: int = 0,
         lr: float = 1.0,
+        fused: bool | None = None,
     ) -> None:
         if isinstance(params, nn.Module):
             params = params.parameters()
@@ -95,10 +99,15 @@ class SpliceOptimizer(torch.optim.Optimizer):
             "sparsity": sparsity, "search": search, "max_swap": max_swap, "start": start,
             "unit": unit, "per": per, "keep": keep, "bounds": bounds, "seed": seed, "lr": lr,
         }  # fmt: skip
-        optional = {"steps_per_epoch": steps_per_epoch, "total": total}
+        optional = {"steps_per_epoch": steps_per_epoch, "total": total, "fused": fused}
         defaults |= {key: value for key, value in optional.items() if value is not None}
         if checks.non_negative("weight_decay", weight_decay):
             defaults["weight_decay"] = weight_decay
+        if fused is True and binding.library() is None:
+            raise RuntimeError(
+                "fused=True needs the compiled kernel, which was not built; install torchscope "
+                "again with a C++17 compiler (g++ or clang++) on the path, or pass fused=None."
+            )
         self._process_group = GroupHandle(process_group)
         self._driver = Driver(self, self._process_group)
         # Biases may come before their weights, so the groups are checked once all are there.

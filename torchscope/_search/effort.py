@@ -22,26 +22,34 @@ class KickCost(NamedTuple):
 
 
 def is_easy(descent: Descent, fits: Fits, rows: int) -> bool:
-    """Is a local minimum of this problem very likely the best support?
-
-    That takes columns that are far from collinear, and then either as many `rows` as the paper's
-    theory needs, or selected units that all matter far more than any other would.
-    """
+    """Is a local minimum of every problem very likely its best support?"""
     budget, model = descent.budget, descent.model(fits)
     if model.hessians is None:
         return False
     problems, blocks, _ = descent.subproblem.coords.shape
     selected = budget.size / problems / (1 if descent.pools.aligned else blocks)
-    needed = tuning.ROWS_EACH * selected * math.log(budget.count / problems)
-    many_rows = rows >= max(needed, tuning.LEAST_ROWS)
+    many_rows = has_many_rows(rows, selected, budget.count / problems)
     for members, part in model.chunks(fits.support.shape[1]):
-        prices = Prices(part, fits.support[members])
-        easy = prices.tableau.inflation() < tuning.MAX_INFLATION
+        prices, gap = Prices(part, fits.support[members]), 0.0
         if not many_rows:
-            easy &= prices.costs.amin(1) > tuning.CLEAR_GAP * prices.gains.amax(1)
-        if not easy.all():
+            gap = float((prices.costs.amin(1) / prices.gains.amax(1).clamp_min(0)).min())
+        if not shows_easy(float(prices.tableau.inflation().max()), gap, many_rows):
             return False
     return True
+
+
+def has_many_rows(rows: int, selected: float, units: float) -> bool:
+    """Are there as many rows as the paper's theory needs to select so many of the `units`?"""
+    return rows >= max(tuning.ROWS_EACH * selected * math.log(units), tuning.LEAST_ROWS)
+
+
+def shows_easy(inflation: float, gap: float, many_rows: bool) -> bool:
+    """An easy problem has columns that are far from collinear, and many rows or a clear support.
+
+    `inflation` is the largest variance inflation, and `gap` the least cost of dropping a selected
+    unit over the largest gain of adding another.
+    """
+    return inflation < tuning.MAX_INFLATION and (many_rows or gap > tuning.CLEAR_GAP)
 
 
 def fit_cost(descent: Descent, fits: Fits, rows: int) -> float:

@@ -32,7 +32,7 @@ class Allowance(NamedTuple):
     returns: int
 
 
-class Kicked(NamedTuple):
+class _Round(NamedTuple):
     #: The best fits that were found. None if no problem's is better than at the start.
     better: Fits | None
     effort: float
@@ -46,7 +46,7 @@ class _Generation(NamedTuple):
 
 def kick(
     descent: Descent, fits: Fits, allowance: Allowance, rng: np.random.Generator, far: bool = False
-) -> Kicked:
+) -> _Round:
     """One round of kicks from `fits`, which has one member for each problem.
 
     With `far`, the round first replaces at least half of each support, and goes on from there.
@@ -65,7 +65,7 @@ def kick(
         unfinished = (returns < min(allowance.returns, copies)) & descent.improvable(parents)
         if effort + cost.fixed + copies * cost.each > allowance.total or not unfinished.any():
             break
-    return Kicked(descent.better_of(fits, parents), effort)
+    return _Round(descent.better_of(fits, parents), effort)
 
 
 def _generation(

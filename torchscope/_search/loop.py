@@ -19,19 +19,24 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from . import escape, paper, tuning
-from .descent import Descent, Limits, never
+from .descent import Limits, never
+from .engine import Engine, EngineError, Position, PreferredEngine
 from .escape import Escaped
-from .position import Position, enter
 from .protocol import Fit, Objective, spread_over
 from .settings import DEFAULT_END, THOROUGH_END, Advance, Ending, Rounds, Settings
+from .torch_engine import TorchEngine
 from .working_set import Screening, screen
 
 
 class Search:
     """Lives as long as its objective, so that an iteration can reuse what the last one computed."""
 
-    def __init__(self, objective: Objective, budget: Budget) -> None:
-        self.objective, self._budget = objective, budget
+    def __init__(
+        self, objective: Objective, budget: Budget, preferred: PreferredEngine | None = None
+    ) -> None:
+        """The `preferred` engine makes the moves wherever it suits, and else torch's does."""
+        self.objective, self._budget, self._preferred = objective, budget, preferred
+        self._engine: Engine = TorchEngine(objective, budget)
         self._settings, self._limits = Settings("swap", None, 0), Limits()
         self._screening: Screening | None = None
         self._position: Position | None = None
@@ -42,31 +47,15 @@ class Search:
 
     def begin(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Advance:
         """The first iteration from a cold start. It only makes `point` a fit of the right size."""
-        self._configure(settings, expired)
-        self._origin = start = self._refitted(point)
-        if not math.isfinite(start.loss):
-            return Advance(point, Ending.LOCAL_MINIMUM, THOROUGH_END)
-        if not self._is_infeasible(start):
-            fit = start
-        elif settings.search == "paper":
-            fit = paper.resize(self.objective, self._budget, start, self._limits)
-        else:
-            position = self._fill(self._screen(start))
-            # A working set that was chosen at an empty support is not worth any exchanges.
-            fit = (self._exchange(position) if self._is_complete else position).fit
-        return self._polished(point, Advance(fit, Ending.DESCENT))
+        return self._iteration(self._first_iteration, point, settings, expired)
 
     def advance(
         self, point: Fit, rounds: Rounds, settings: Settings, expired: Callable[[], bool]
     ) -> Advance:
         """One further iteration from `point`. `expired` tells whether the time is up."""
-        self._configure(settings, expired)
-        start = self._refitted(point)
-        if not math.isfinite(start.loss):
-            return Advance(point, Ending.LOCAL_MINIMUM, THOROUGH_END)
         if settings.search == "paper":
-            return self._polished(point, self._iterate_as_paper(start))
-        return self._polished(point, self._iterate(start, rounds))
+            return self._iteration(self._iterate_as_paper, point, settings, expired)
+        return self._iteration(lambda start: self._iterate(start, rounds), point, settings, expired)
 
     def run(
         self,
@@ -86,6 +75,35 @@ class Search:
                 break
         return fit
 
+    def _iteration(
+        self,
+        steps: Callable[[Fit], Advance],
+        point: Fit,
+        settings: Settings,
+        expired: Callable[[], bool],
+    ) -> Advance:
+        """Refit `point`, take the `steps` from there, and polish the result."""
+        self._configure(settings, expired)
+        try:
+            start = self._refitted(point)
+            if not math.isfinite(start.loss):
+                return Advance(point, Ending.LOCAL_MINIMUM, THOROUGH_END)
+            return self._polished(point, steps(start))
+        except EngineError:
+            self._preferred = self._returned = None
+            return self._iteration(steps, point, settings, expired)
+
+    def _first_iteration(self, start: Fit) -> Advance:
+        self._origin = start
+        if not self._is_infeasible(start):
+            return Advance(start, Ending.DESCENT)
+        if self._settings.search == "paper":
+            return self._iterate_as_paper(start)
+        position = self._fill(self._screen(start))
+        # A working set that was chosen at an empty support is not worth any exchanges.
+        position = self._exchange(position) if self._is_complete else position
+        return Advance(position.fit, Ending.DESCENT)
+
     def _iterate(self, start: Fit, rounds: Rounds) -> Advance:
         # A second round means that an escape has helped, or that the search is a thorough one.
         position = self._screen(start, tuning.WIDENING if rounds.total else 1)
@@ -104,43 +122,36 @@ class Search:
     def _screen(self, fit: Fit, widening: int = 1) -> Position:
         """Choose a working set and put `fit` into it. A path may keep that of an earlier size."""
         if self._screening is None or not (self._is_infeasible(fit) and self._may_reuse(fit)):
-            self._screening = screen(self.objective, self._budget, fit, widening)
+            capacity = widening * self._engine.capacity(self._budget.live_coords)
+            self._screening = screen(self.objective, self._budget, fit, capacity)
         self._position = self._enter(fit, self._screening.coords)
         return self._position
 
     def _fill(self, position: Position) -> Position:
-        position = position.after(position.descent.fill(position.fits))
+        position = position.filled()
         if self._budget.box_with_sums is not None and position.fit.loss == math.inf:
             position = self._screen(self._reaching_totals(position.fit))
-            position = position.with_flags(moved=True, at_local_minimum=False)
+            position.moved = True
         self._position = position
         return position
 
     def _exchange(self, position: Position) -> Position:
-        descent, elimination = position.descent, position.elimination
-        if self._is_complete and elimination.suits_as_start(position.rows):
-            better = elimination.as_start(position.fits)
-            position = position.at(better) if better else position
-        if not position.at_local_minimum:
-            # A move by blocks is a whole descent of each block, so a screening is due after one.
-            moves = 1 if descent.by_blocks and not self._is_complete else tuning.MAX_MOVES
-            position = position.after(descent.exchange(position.fits, moves))
-        self._position = position
-        return position
+        self._position = position.exchanged()
+        return self._position
 
     def _escape(self, position: Position, rounds: Rounds) -> Escaped:
         budget, settings = self._budget, self._settings
         end = THOROUGH_END if settings.search == "thorough" else DEFAULT_END
-        if rounds.spent >= end:
+        if rounds.spent >= end or self._limits.expired():
             return Escaped(None, 0.0)
         no_choice = budget.size in (0, budget.count)
-        if no_choice or not position.descent.improvable(position.fits).any():
+        if no_choice or not position.is_improvable:
             return Escaped(None, end)
-        if not rounds.total and escape.may_eliminate(position, self._is_complete, settings):
+        if not rounds.total and escape.may_eliminate(position, settings):
             everything = torch.arange(budget.layout.size, device=budget.layout.device)
             wide = position if self._is_complete else self._enter(position.fit, everything)
-            if (escaped := escape.eliminate(wide)).better is not None:
-                return escaped
+            if eliminated := wide.eliminated():
+                return Escaped(eliminated, 0.0)
         if better := self._as_paper_from_origin(position.fit):
             return Escaped(self._screen(better), 0.0)
         return escape.kick(position, settings, rounds)
@@ -171,6 +182,10 @@ class Search:
     def _configure(self, settings: Settings, expired: Callable[[], bool]) -> None:
         tries = tuning.PATH_TRIES if settings.intermediate else tuning.TRIES
         self._settings, self._limits = settings, Limits(settings.max_swap, tries, expired)
+        if self._preferred is not None and self._preferred.suits(settings):
+            self._engine = self._preferred
+        else:
+            self._engine = TorchEngine(self.objective, self._budget)
 
     def _refitted(self, point: Fit) -> Fit:
         """The minimum on the support of `point`, whose weights may have been rounded, pruned or
@@ -178,9 +193,7 @@ class Search:
         if point is self._returned:
             return point
         self._position = self._screening = None
-        descent = Descent(self.objective.restrict(point, point.coords), self._budget, self._limits)
-        fits = descent.enter(point)
-        fit = descent.leave(descent.refit(fits, fits.support))
+        fit = self._enter(point, point.coords).refitted()
         if point.loss - fit.loss <= tuning.SAME_LOSS * abs(fit.loss):
             fit.gradient = point.gradient
         return fit
@@ -192,12 +205,12 @@ class Search:
             self._returned = None
             return advance._replace(ending=Ending.DESCENT)
         if advance.fit is not point and math.isfinite(advance.fit.loss):
-            advance = advance._replace(fit=self.objective.polish(advance.fit))
+            advance = advance._replace(fit=self._engine.polish(advance.fit))
         self._returned = advance.fit
         return advance
 
     def _enter(self, fit: Fit, coords: Tensor) -> Position:
-        return enter(self.objective, self._budget, self._limits, fit, coords, self._position)
+        return self._engine.enter(fit, coords, self._limits, self._position)
 
     def _reaching_totals(self, fit: Fit) -> Fit:
         """For a support that was cut down to too few weights for a total: a fit that has enough."""
@@ -218,8 +231,7 @@ class Search:
         if not position.moved:
             return True
         if self._is_complete:
-            # An opaque closure, which has no `rows`, measures its Hessian only at a screening.
-            return position.descent.subproblem.exact or position.rows > 0
+            return position.has_current_hessian
         assert self._screening is not None
         reused = self._is_infeasible(start) and self._may_reuse(position.fit)
         return reused and not self._screening.is_stale(start, position.fit)

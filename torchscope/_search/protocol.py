@@ -35,6 +35,8 @@ class Fit:
     gradient: Tensor | None = None
     #: Why the refit that gave these values ended.
     stop: Stop = Stop.MINIMUM
+    #: Has that refit shown that the values are not on their way to infinity?
+    is_minimiser: bool = False
 
 
 class Cost(NamedTuple):

@@ -18,6 +18,8 @@ class Settings:
     search: str
     max_swap: int | None
     seed: int
+    #: The option of that name: False rules out the compiled kernel.
+    fused: bool | None = None
     #: Is this size one that a path passes through, on its way to a larger one?
     intermediate: bool = False
 

@@ -74,8 +74,8 @@ STALENESS = 8
 # or no selected unit that matters less than CLEAR_GAP times as much as the best other one would.
 MAX_INFLATION, ROWS_EACH, LEAST_ROWS, CLEAR_GAP = 5, 1.5, 200, 4
 # An escape of the default search may cost this many times the fit, on an easy and a hard problem.
-# So that large fits stay quick, the latter is at most the fit's own cost plus HARD_EXTRA.
-EASY_FACTOR, HARD_FACTOR, HARD_EXTRA = 0.75, 12.0, 250.0
+# So that large fits stay quick, the latter goes beyond the former only up to HARD_LIMIT.
+EASY_FACTOR, HARD_FACTOR, HARD_LIMIT = 0.75, 12.0, 280.0
 # At a size that a path passes through it gets this share of that, since the next size tries again.
 PATH_SHARE = 0.25
 # A round of kicks that lowers the loss by this share earns another, up to MAX_ROUNDS in all.

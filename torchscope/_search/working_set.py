@@ -36,11 +36,9 @@ class Screening(NamedTuple):
         )
 
 
-def screen(objective: Objective, budget: Budget, fit: Fit, widening: int) -> Screening:
-    """The fit's support, and the best-scoring other units of each pool: `widening` times as many
-    as the objective asks for."""
+def screen(objective: Objective, budget: Budget, fit: Fit, capacity: int) -> Screening:
+    """The fit's support, and the best-scoring other units of each pool: `capacity` coordinates."""
     layout = budget.layout
-    capacity = widening * objective.capacity(len(budget.free) + round(budget.size * budget.width))
     wanted = max(
         tuning.LEAST_OFFERED, math.ceil(capacity / budget.width / max(len(budget.quota), 1))
     )

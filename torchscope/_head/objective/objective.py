@@ -51,7 +51,7 @@ class HeadObjective:
     """The search's `Objective`. See `_search/protocol.py` for what its methods return."""
 
     def __init__(self, problem: HeadProblem, budget: Budget, ranks: Ranks) -> None:
-        self._problem, self._budget, self._ranks = problem, budget, ranks
+        self.problem, self._budget, self._ranks = problem, budget, ranks
         loss, design, outputs = problem.loss, problem.design, problem.outputs
         self.rows = sum(ranks.gather(design.rows))
         weights = loss.weights.sum(0)
@@ -60,10 +60,10 @@ class HeadObjective:
         if problem.bias is not None and not problem.bias.requires_grad:
             frozen = problem.bias.to(problem.dtype)[:, None]
             offset = frozen if offset is None else frozen + offset
-        self._view = view = HeadView(problem, budget)
-        self._whole = self._terms = Terms(loss, ranks, self.rows, offset, problem.constant)
+        self.view = view = HeadView(problem, budget)
+        self._whole = self.terms = Terms(loss, ranks, self.rows, offset, problem.constant)
         if outputs > 1 and loss.elementwise and view.has_own_budgets():
-            self._terms = Terms(loss, ranks, self.rows, offset, problem.constant / outputs, True)
+            self.terms = Terms(loss, ranks, self.rows, offset, problem.constant / outputs, True)
         self._centred = view.absorbs_means or loss.shift_invariant
         self._store = ColumnStore(design, self._weights, ranks, self._centred)
         self._restricted: tuple[Tensor, HeadSubproblem] | None = None
@@ -92,7 +92,7 @@ class HeadObjective:
 
     def _at(self, fit: Fit) -> _Evaluated:
         if self._evaluated is None or self._evaluated.fit is not fit:
-            view, dtype = self._view, self._problem.dtype
+            view, dtype = self.view, self.problem.dtype
             outputs, numbers = view.locate(fit.coords)
             distinct = view.distinct(numbers)
             columns = self._store.gather(distinct, keep=False)
@@ -115,21 +115,21 @@ class HeadObjective:
 
     @property
     def non_convex(self) -> bool:
-        loss = self._terms.loss
+        loss = self.terms.loss
         return isinstance(loss, Differentiated) and self._ranks.any(bool(loss.non_convex))
 
     def loss_at(self, fit: Fit) -> float:
         at = self._at(fit)
         penalty = at.ridge @ fit.values.square() / 2
-        return float(self._ranks.sum(at.value) + penalty) + self._problem.constant
+        return float(self._ranks.sum(at.value) + penalty) + self.problem.constant
 
     def rounding(self, fit: Fit) -> float:
         """How far the true loss may lie from `loss_at` through rounding alone."""
-        at, problem = self._at(fit), self._problem
+        at, problem = self._at(fit), self.problem
         spreads, first, second = self._ranks.sum_each(
             at.columns.block.square() @ self._weights, at.gradients.abs().sum(), at.curvature.sum()
         )
-        places = torch.searchsorted(at.columns.numbers, self._view.locate(fit.coords)[1])
+        places = torch.searchsorted(at.columns.numbers, self.view.locate(fit.coords)[1])
         terms = fit.values.abs() * (spreads.sqrt() + at.columns.means.abs())[places]
         eps = 8 * max(problem.eps, torch.finfo(problem.dtype).eps)
         error = eps * terms.sum() / problem.outputs
@@ -138,16 +138,16 @@ class HeadObjective:
 
     def gradient(self, fit: Fit) -> Tensor:
         if fit.gradient is None:
-            at, design = self._at(fit), self._problem.design
+            at, design = self._at(fit), self.problem.design
             weight = design.correlate(at.gradients.to(design.dtype))
             if not weight.sum().isfinite():
                 design.require_finite()
-            fit.gradient = self._ranks.sum(self._view.join(weight, at.gradients.sum(1)))
+            fit.gradient = self._ranks.sum(self.view.join(weight, at.gradients.sum(1)))
             fit.gradient.index_add_(0, fit.coords, at.ridge * fit.values)
         return self._budget.reduced(fit.gradient, fit.coords, fit.values)
 
     def scores(self, fit: Fit) -> Tensor:
-        at, view = self._at(fit), self._view
+        at, view = self._at(fit), self.view
         live = at.live & (at.columns.numbers < view.width) if self._centred else at.live
         if view.has_whole_columns():
             live = live[:1]
@@ -156,7 +156,7 @@ class HeadObjective:
             slots = slots[:1, :0]
         scores = self._budget.usable(self._centred_gradient(fit)).square()
         (weight, bias), totals = view.split(scores), self._ranks.sum(at.curvature.sum(1))
-        bias.div_(totals + self._problem.bias_l2)
+        bias.div_(totals + self.problem.bias_l2)
         scores.index_fill_(0, fit.coords, 0.0)
 
         # A constant column is of no use, except to take up a share of a total.
@@ -165,7 +165,7 @@ class HeadObjective:
         def gains(variances: Tensor, columns: Tensor | slice) -> Tensor:
             curvature = totals[:, None].to(variances.dtype) * variances
             return weight[:, columns] / curvature.masked_fill_(curvature == 0, dead).add_(
-                self._problem.l2
+                self.problem.l2
             )
 
         residuals = (at.gradients[0] / self._weights).nan_to_num_(0.0, 0.0, 0.0)
@@ -180,22 +180,22 @@ class HeadObjective:
         At a fit it differs from the plain one only by the rounding in the biases' gradient, times
         the columns' means. That is large for a column with a large mean.
         """
-        if not self._view.absorbs_means:
+        if not self.view.absorbs_means:
             return self.gradient(fit)
         gradient = self.gradient(fit).clone()
-        weight, bias = self._view.split(gradient)
+        weight, bias = self.view.split(gradient)
         weight.addr_(bias, self._screen.pivot.to(bias.dtype), alpha=-1)
         return gradient
 
     @functools.cached_property
     def _screen(self) -> Screen:
-        return Screen(self._problem.design, self._store, self._weights, self._ranks, self.rows)
+        return Screen(self.problem.design, self._store, self._weights, self._ranks, self.rows)
 
     def capacity(self, live: int) -> int:
-        outputs, size = self._problem.outputs, self._budget.layout.size
+        outputs, size = self.problem.outputs, self._budget.layout.size
         width, each = size // outputs, live // outputs
         # A quadratic loss has one Gram matrix for all its outputs.
-        copies = 1 if self._terms.loss.quadratic else (outputs + 1) // 2
+        copies = 1 if self.terms.loss.quadratic else (outputs + 1) // 2
         if self.rows * width * copies <= _SMALL and width <= _NARROW and size <= _FEW_WEIGHTS:
             return size
         offered = min(_SMALL // self.rows // outputs, _MOST_OFFERED)
@@ -213,17 +213,17 @@ class HeadObjective:
     @property
     def _depth(self) -> int:
         budget = self._budget
-        return round((len(budget.free) + budget.size * budget.width) / self._view.outputs)
+        return round((len(budget.free) + budget.size * budget.width) / self.view.outputs)
 
     def _subproblem(self, coords: Tensor) -> HeadSubproblem:
-        budget, view = self._budget, self._view
+        budget, view = self._budget, self.view
         depth = self._depth
         return HeadSubproblem(
-            self._terms, view, self._store, coords, budget.box, self.tolerance, self._counter, depth
+            self.terms, view, self._store, coords, budget.box, self.tolerance, self._counter, depth
         )
 
     def polish(self, fit: Fit) -> Fit:
-        terms, outputs = self._terms, self._problem.outputs
+        terms, outputs = self.terms, self.problem.outputs
         blocks, depth = 1 if terms.split else outputs, -(-len(fit.coords) // outputs)
         exact = terms.loss.exact_curvature and refits.newton_suits(terms, blocks, depth)
         if exact or not len(fit.coords):
@@ -235,9 +235,9 @@ class HeadObjective:
 
         The same support and working set are not examined twice in a row.
         """
-        if self._problem.dtype == torch.float64 or not len(fit.coords):
+        if self.problem.dtype == torch.float64 or not len(fit.coords):
             return False
-        view, last = self._view, self._examined
+        view, last = self.view, self._examined
         outputs, numbers = view.locate(fit.coords)
         columns = self._store.with_working_set(view.distinct(numbers))
         self._examined = fit.coords, columns.numbers
@@ -248,20 +248,22 @@ class HeadObjective:
         slots = listed(live[:1] if view.has_whole_columns() else live, live.shape[1] - 1)
 
         def ridges() -> Tensor:
-            if not self._problem.l2:
+            if not self.problem.l2:
                 return self._weights.new_zeros(view.outputs)
             curvatures = self._ranks.sum(self._at(fit).curvature.sum(1))
-            return self._problem.l2 / positive(curvatures)
+            return self.problem.l2 / positive(curvatures)
 
         return hessian_fits(slots.shape[1]) and is_ill_conditioned(
             columns.block, slots, self._weights, ridges, self._ranks, self._centred
         )
 
     def has_recession_direction(self, fit: Fit) -> bool:
-        loss = self._terms.loss
+        if fit.is_minimiser:
+            return False
+        loss = self.terms.loss
         if not (loss.saturates or isinstance(loss, Differentiated)) or not len(fit.coords):
             return False
         if fit.loss <= self.tolerance.floor and self._budget.box is None:
             return True
-        depth = -(-len(fit.coords) // self._problem.outputs)
+        depth = -(-len(fit.coords) // self.problem.outputs)
         return hessian_fits(depth) and self._subproblem(fit.coords).has_recession_direction(fit)

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..._solvers.common import Box, Tolerance
 from ..._solvers.recession import has_recession_direction
+from ..data.problem import HeadProblem
 from . import refits
 from .restricted import Restricted
 
@@ -72,3 +73,12 @@ def _along_newton_step(
         far = restricted.losses(torch.add(point, direction, alpha=distance))
         long &= far <= start + distance * tolerance.each(start)
     return bool(long.any())
+
+
+def shows_a_minimiser(problem: HeadProblem, reach: float, extent: float) -> bool:
+    """Do two numbers from a refit rule out that the loss falls for ever?
+
+    `reach` is how far the next Newton step would move a predictor, and `extent` the largest one.
+    """
+    coupled = not (problem.loss.elementwise or problem.l2)
+    return reach <= _LONG_STEP and not (coupled and extent >= _FAR_OUT)

@@ -20,6 +20,9 @@ class HeadLayout:
         self.outputs, self.width = weight.numel() // width, width
         self._weight = budget.layout.span(weight)
         self._bias = budget.layout.span(bias) if bias is not None and bias.requires_grad else None
+        #: The first coordinates of the weight, and of the bias if that is trained.
+        self.weight_start = self._weight.start
+        self.bias_start = None if self._bias is None else self._bias.start
         self.has_free_bias = self._bias is not None and not any(p is bias for p in budget.params)
 
     def locate(self, coords: Tensor) -> tuple[Tensor, Tensor]:

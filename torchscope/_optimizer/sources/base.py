@@ -17,6 +17,7 @@ from ..._closure.calls import Caller, Closure
 from ..._closure.objective.objective import ClosureObjective
 from ..._head.data.design import HeldDesign
 from ..._head.data.problem import TABLES_TO_FIT, HeadProblem
+from ..._head.objective.fused import fused_engine
 from ..._head.objective.objective import HeadObjective
 from ..._search.loop import Search
 from ..._search.protocol import Fit
@@ -137,7 +138,9 @@ class Source(abc.ABC):
 
     def search(self, objective: AnyObjective) -> Search:
         kind = WorkingSetSearch if self.in_batches else Search
-        return kind(objective, self.caller.budget)
+        budget = self.caller.budget
+        fused = fused_engine(objective, budget) if isinstance(objective, HeadObjective) else None
+        return kind(objective, budget, fused)
 
     def raises_precision(
         self, objective: AnyObjective, fit: Fit, expired: Callable[[], bool]

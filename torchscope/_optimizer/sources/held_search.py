@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 
 from ..._budget.budget import Budget
+from ..._search.engine import PreferredEngine
 from ..._search.loop import Search
 from ..._search.protocol import Fit, Objective
 from ..._search.settings import DEFAULT_END, Advance, Ending, Rounds, Settings
@@ -22,9 +23,11 @@ _EXTRA_ROUNDS = 2
 class WorkingSetSearch(Search):
     """Each iteration is a whole search among the held columns, since new ones cost a pass."""
 
-    def __init__(self, objective: Objective, budget: Budget) -> None:
+    def __init__(
+        self, objective: Objective, budget: Budget, preferred: PreferredEngine | None = None
+    ) -> None:
         super().__init__(objective, budget)
-        self._inner = Search(objective, budget)
+        self._inner = Search(objective, budget, preferred)
 
     def begin(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Advance:
         return Advance(self._default_search(point, settings, expired), Ending.DESCENT)
