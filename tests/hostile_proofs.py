@@ -94,13 +94,16 @@ def hostile(family, loss, seed):
     if rng.random() < 0.25:
         problem.keep = tuple(rng.choice(p, min(size, rng.integers(1, 4)), replace=False).tolist())
     problem.bias = [True, True, True, True, False, 0.375][rng.integers(6)]
+    if loss == "squared" and rng.random() < 0.15:
+        # In raw units one column may explain all but the last digits of y.
+        problem.y = problem.y + X[:, rng.integers(p)]
     return problem, torch.float32 if family is single and rng.random() < 0.6 else torch.float64
 
 
 def certify_from(problem, start, dtype=torch.float64, **options):
     """Branch and bound from the weights `start` (the bias last), with no search.
 
-    Returns the certificate, and the head's weights and bias.
+    Returns the certificate and the head.
     """
     head = torch.nn.Linear(problem.X.shape[1], 1, bias=problem.bias is not False, dtype=dtype)
     head.weight.data[0] = torch.tensor(start[:-1])
@@ -112,23 +115,36 @@ def certify_from(problem, start, dtype=torch.float64, **options):
     data = {"l2": problem.l2, "sample_weight": problem.weights, "offset": problem.offset}
     head_loss = HeadLoss(head, problem.X, problem.y, problem.loss, **data)
     certificate = certify(optimizer, head_loss, **options)
-    return certificate, head.weight[0].tolist(), 0 if head.bias is None else head.bias.item()
+    return certificate, head
 
 
-def faults(exact, least, certificate, weight, bias, gap=1e-6):
+def faults(exact, least, certificate, head, gap=1e-6):
     """What is untrue in the certificate, if `least` is the best loss."""
-    number, loss = exact.number, exact.loss_at(weight, bias)
-    if number(certificate.lower_bound) > least:
+    loss = exact.loss_at(head.weight[0].tolist(), 0 if head.bias is None else head.bias.item())
+    if exact.number(certificate.lower_bound) > least:
         yield f"the bound {certificate.lower_bound!r} is above the optimum {float(least)!r}"
     if abs(certificate.loss - float(loss)) > 1e-12 * float(loss) + 1e-40:
         yield f"the loss is {float(loss)!r}, not {certificate.loss!r}"
     if certificate.proved != certificate.status.startswith("proved"):
         yield f"proved is {certificate.proved} with the status {certificate.status!r}"
-    if certificate.proved and float(loss - least) > (gap + 2e-11) * float(loss):
-        target = (exact.y - exact.offset).astype(float)
-        fitted = exact.squared and loss <= (3e-8 * target.var() or 1e-13 * target[0] ** 2)
-        if not (fitted and "exact up to rounding" in certificate.status):
-            yield f"{float(loss)!r} is called proved, but the optimum is {float(least)!r}"
+    if "exact up to rounding" in certificate.status:
+        if loss > exact_fit_limit(exact, head.weight.dtype):
+            yield f"{float(loss)!r} is called an exact fit"
+    elif certificate.proved and float(loss - least) > max(gap, 1.001e-11) * float(loss):
+        yield f"{float(loss)!r} is called proved, but the optimum is {float(least)!r}"
+
+
+def exact_fit_limit(exact, dtype):
+    """The most loss that docs/proofs.md lets pass for an exact fit."""
+    if not exact.squared:
+        return 0
+    offset = exact.problem.offset
+    target = exact.y if offset is None else exact.y - exact.array(offset)
+    mean = exact.shares @ target
+    variance = float(exact.shares @ (target - mean) ** 2)
+    of_spread, of_mean = (1.5e-13, 1.3e-15) if dtype == torch.float64 else (7e-7, 1.7e-7)
+    excused = (of_mean * float(mean)) ** 2
+    return of_spread**2 * variance + min(excused, 1.5e-4**2 * variance or excused)
 
 
 def one_tree(which):

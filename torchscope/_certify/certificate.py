@@ -85,7 +85,7 @@ def _rounding(unresolved: list[int], head_loss: HeadLoss) -> str:
     if head_loss.head.weight.dtype != torch.float64:
         remedy = f"use a float64 head, or {remedy}"
     columns = f"the columns {unresolved}" if unresolved else "the best columns"
-    return f"the weights on {columns} are too large beside the residuals; {remedy}"
+    return f"the fit on {columns} needs more digits than there are; raise gap, {remedy}"
 
 
 def _cut_short(gap: float, stop: type[BaseException], head_loss: HeadLoss) -> str:

@@ -4,9 +4,10 @@ An orthogonalisation cannot tell: its own error is tens or hundreds of times `EP
 of that size may be what explains y. So the few columns concerned are compared again, on the rows of
 the data and without cancellation.
 
-A column is *dependent* if it differs from the combination by no more than the rounding of the
-stored entries. It then counts as equal to it. This is the one place where a proof departs from
-exact arithmetic, which would let weights of 1e16 fit y to the rounding errors of a column `a + b`.
+A column is *dependent* if it differs from a combination of clearly independent columns by no more
+than the rounding of the stored entries. It then counts as equal to it. This is the one place where
+a proof departs from exact arithmetic, which would let weights of 1e16 fit y to the rounding errors
+of a column `a + b`.
 """
 
 from __future__ import annotations
@@ -25,6 +26,9 @@ _ROUNDED = 2 * EPS
 # And only up to this share of the column's centred norm. Otherwise large means or coefficients
 # would excuse a difference that matters at ordinary weights.
 _NEGLIGIBLE = 1e-11
+# The least singular value that the other columns, scaled to norm 1, must have. Raw powers also come
+# within rounding of each other, but degree by degree, and not because one was made from the rest.
+_INDEPENDENT = 1e-6
 
 
 class Dependence:
@@ -66,6 +70,8 @@ class Dependence:
         index = [column, *others]
         vectors = self._columns[index]
         basis, factor = torch.linalg.qr(vectors[1:].T)
+        if not torch.linalg.svdvals(factor / self._norms[others])[-1] > _INDEPENDENT:
+            return False
         weights, difference = torch.zeros_like(vectors[:, 0]), vectors[0]
         weights[0] = 1
         # The second pass removes the error of the factorisation from the coefficients.

@@ -29,7 +29,7 @@ from .tree import BestFit, Incumbent, Tree
 _MIN_GAP = 1e-11
 # A fit counts as exact if its residuals are below _EXACT times the standard deviation of y, or
 # below _ROUNDINGS machine epsilons of the head's dtype times that deviation.
-_EXACT, _ROUNDINGS = 1e-9, 8
+_EXACT, _ROUNDINGS = 1e-13, 4
 # Rounding a large mean of y excuses residuals too, but only up to this share of the deviation.
 _MAX_EXCUSED = 1e-4
 _STOPS = TimeLimit, MemoryLimit, RangeLimit, torch.OutOfMemoryError, KeyboardInterrupt
