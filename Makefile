@@ -5,7 +5,7 @@ TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 KERNEL := $(wildcard torchscope/_kernel/src/*pp)
 
-.PHONY: demo test sanitize gpu bench-setup clean
+.PHONY: demo test proofs sanitize gpu bench-setup clean
 
 demo: $(VENV)/sklearn.installed
 	$(BIN)/python examples/demo.py
@@ -27,6 +27,11 @@ sanitize: $(VENV)/dev.installed
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/sanitized $(BIN)/pytest -q -s tests/test_kernel.py
 	rm -rf build
+
+# `certify` against exact arithmetic on hostile problems: about 43 runs for each seed.
+SEEDS ?= 120
+proofs: $(VENV)/dev.installed
+	$(BIN)/python tests/hostile_proofs.py $(SEEDS)
 
 # The tests that take a device, then time and memory up to a million columns (X takes 8 GB).
 DEVICE ?= cuda
