@@ -75,7 +75,8 @@ def without_group(rank):
 
 def with_options(kind, group=None, rows=slice(None)):
     head = linear(8)
-    optimizer = SpliceOptimizer(head, 3, weight_decay=0.5, process_group=group)
+    bounds = -torch.arange(8.0) / 10, None
+    optimizer = SpliceOptimizer(head, 3, weight_decay=0.5, bounds=bounds, process_group=group)
     loss = optimizer.solve(closure_for(kind, head, X[rows], y[rows], l2=0.1)).loss
     return [loss, *flat(head).tolist()]
 
@@ -122,5 +123,5 @@ def test_a_forgotten_process_group_gets_one_warning(ranks):
     assert [found["warnings"] for found in ranks] == [[1, 1, 0, 0]] * 2
 
 
-def test_weight_decay_counts_once_over_all_ranks(ranks, kind):
+def test_weight_decay_and_tensor_bounds_give_the_single_process_answer(ranks, kind):
     assert ranks[0][kind] == ranks[1][kind] == approx(with_options(kind), abs=1e-5)

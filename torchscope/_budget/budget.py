@@ -20,9 +20,9 @@ from .._solvers.common import Box
 from .._support.devices import add_at
 from .._support.ragged import places_by
 from .layout import Layout
-from .options import Group, budgeted, digest, weight_decays
+from .options import Bound, Group, budgeted, digest, weight_decays
 from .totals import Total
-from .units import GroupUnits, group_units
+from .units import GroupUnits, broadcast, group_units
 
 
 class _Part(NamedTuple):
@@ -64,8 +64,10 @@ class Budget:
             self.params += params
             total = None
             if group.get("total") is not None:
-                total = Total(group, units, unit_of.bincount(), layout.dtype)
-                self._add_total(params, group["total"])
+                box = self._add_total(params, group["total"])
+                side = box.high if group["total"] > 0 else box.low
+                caps = torch.cat([side[layout.span(param)] for param in params]).abs()
+                total = Total(group, units, unit_of, caps)
             self._parts.append(_Part(index, units, self.count, total))
             pools.append(units.pool_of + first_pool if first_pool else units.pool_of)
             kept.append(units.kept + self.count)
@@ -140,23 +142,26 @@ class Budget:
             first += int(own[-1]) + 1
         return torch.cat(names)[units]
 
-    def _set_bounds(self, param: Tensor, bounds: tuple[float | None, float | None] | None) -> None:
+    def _set_bounds(self, param: Tensor, bounds: tuple[Bound, Bound] | None) -> None:
         if bounds is None:
             return
         self.box = self.box or self._unbounded()
         for side, end in zip(self.box.sides, bounds, strict=True):
-            if end is not None:
+            if isinstance(end, Tensor):
+                side[self.layout.span(param)] = broadcast("bounds", end.to(side), param)
+            elif end is not None:
                 side[self.layout.span(param)] = end
 
     def _unbounded(self) -> Box:
         return Box(self.layout.zeros() - math.inf, self.layout.zeros() + math.inf)
 
-    def _add_total(self, params: list[Tensor], total: float) -> None:
+    def _add_total(self, params: list[Tensor], total: float) -> Box:
         low, high = (self.box or self._unbounded()).sides
         last = self.box_with_sums or BoxWithSums(low, high, torch.zeros_like(self.unit_of), low[:0])
         for param in params:
             last.sum_of[self.layout.span(param)] = len(last.totals) + 1
         self.box = BoxWithSums(low, high, last.sum_of, F.pad(last.totals, (0, 1), value=total))
+        return self.box
 
     @property
     def box_with_sums(self) -> BoxWithSums | None:
@@ -166,7 +171,7 @@ class Budget:
     def reaching(self, units: Tensor) -> Tensor:
         """A sorted support whose weights can add up to every total within their bounds.
 
-        It is `units` if that suffices. Otherwise units are added, or replaced by larger ones.
+        It is `units` if that suffices. Otherwise units are added, or replaced by others.
         """
         if self.box_with_sums is None:
             return units

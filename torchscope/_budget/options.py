@@ -15,6 +15,8 @@ from torch import Tensor
 from .._support import checks
 
 Group = dict[str, Any]
+#: One side of `bounds`: none, one for all weights, or one for each.
+Bound = float | Tensor | None
 
 _OPTIONS = (
     "sparsity", "search", "max_swap", "start", "unit", "per", "keep", "bounds", "seed", "free",
@@ -35,7 +37,7 @@ def check_sparsity(value: Any, name: str = "sparsity") -> int:
 
 
 def normalised(group: Group) -> Group:
-    """A checked copy of `group` that holds only Python values and CPU LongTensors."""
+    """A checked copy of `group` that holds only Python values and tensors on the CPU."""
     plain = {key: v.item() if isinstance(v, np.generic) else v for key, v in group.items()}
     _refuse_misspelt(plain)
     if plain["free"] not in (None, True, False):
@@ -116,21 +118,48 @@ def _name_or_integers(name: str, value: Any, names: tuple[str, ...], other: str)
     return checks.integers(name, value)
 
 
-def _bounds(value: Any) -> tuple[float | None, float | None] | None:
+def _bounds(value: Any) -> tuple[Bound, Bound] | None:
     if value is None:
         return None
     try:
-        low, high = (None if end is None else float(end) for end in value)
-    except (TypeError, ValueError) as error:
+        low, high = map(_bound, value)
+    except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"bounds={value!r} must be a pair (low, high) of numbers, either of which may be None."
+            f"bounds={value!r:.200} must be a pair (low, high), each of which is None, a number, "
+            "or numbers that broadcast to the weight."
         ) from error
-    if not (low or 0.0) <= 0 <= (high or 0.0):
+    for name, side, sign in (("low", low, -1), ("high", high, 1)):
+        if isinstance(side, float) and not sign * side >= 0:
+            where = f"{name} is {side}"
+        elif isinstance(side, Tensor) and len(wrong := (~(sign * side >= 0)).nonzero()):
+            where = f"{name}{wrong[0].tolist()} is {side[tuple(wrong[0])].item()}"
+        else:
+            continue
         raise ValueError(
-            f"bounds={value!r} must admit zero, the value of unselected weights; use low <= 0 <= "
-            "high."
+            f"bounds={value!r:.60} must admit zero, the value of unselected weights, "
+            f"but {where}; use low <= 0 <= high, with infinity where a weight has no bound."
         )
+    if isinstance(low, Tensor) or isinstance(high, Tensor):
+        return low, high
     return None if low in (None, -math.inf) and high in (None, math.inf) else (low, high)
+
+
+def _bound(side: Any) -> Bound:
+    """One side of `bounds` as None, a float, or a new float64 tensor of several entries."""
+    if side is None:
+        return None
+    if isinstance(side, Tensor):
+        side = side.detach().cpu().double().numpy()
+    array = np.array(side, dtype=np.float64, order="C")
+    return array.item() if array.size == 1 else torch.from_numpy(array)
+
+
+def brief_bounds(bounds: tuple[Bound, Bound]) -> str:
+    """`bounds` for a message, with the shape of a tensor in place of its entries."""
+    low, high = (
+        f"<shape {tuple(side.shape)}>" if isinstance(side, Tensor) else side for side in bounds
+    )
+    return f"({low}, {high})"
 
 
 def check_tensors(params: list[Tensor]) -> None:
@@ -226,5 +255,14 @@ def digest(groups: list[Group], without: str = "") -> int:
             if isinstance(value, Tensor):
                 checksum = zlib.crc32(value.numpy().tobytes(), checksum)
                 value = tuple(value.shape)
+            elif isinstance(value, tuple):
+                value = tuple(map(_summary, value))
             checksum = zlib.crc32(repr(value).encode(), checksum)
     return checksum
+
+
+def _summary(value: Any) -> Any:
+    """`value`, or for a tensor, whose repr leaves entries out, its shape and a checksum."""
+    if isinstance(value, Tensor):
+        return tuple(value.shape), zlib.crc32(value.numpy().tobytes())
+    return value

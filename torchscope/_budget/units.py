@@ -94,7 +94,7 @@ def _number(
     if isinstance(rule, Tensor):
         # All tensors use the same labels, so one unit can hold entries of several tensors.
         rule = rule.to(params[0].device)
-        entries = torch.cat([_broadcast(name, rule, param) for param in params])
+        entries = torch.cat([broadcast(name, rule, param) for param in params])
         labels, numbers = entries.unique(return_inverse=True)
         return numbers, len(labels), labels
     parts, total = [], 0
@@ -124,13 +124,14 @@ def _number_tensor(param: Tensor, name: str, rule: str | int) -> tuple[Tensor, i
     return entries // run, size // run
 
 
-def _broadcast(name: str, labels: Tensor, param: Tensor) -> Tensor:
+def broadcast(name: str, values: Tensor, param: Tensor) -> Tensor:
+    """The `values` of the option `name`, as a flat vector with one for each entry of `param`."""
     try:
-        return labels.expand(param.shape).reshape(-1)
+        return values.expand(param.shape).reshape(-1)
     except RuntimeError as error:
         raise ValueError(
-            f"{name} has shape {tuple(labels.shape)}, which does not broadcast to the weight's "
-            f"{tuple(param.shape)}; give one label for each column or entry."
+            f"{name} has shape {tuple(values.shape)}, which does not broadcast to the weight's "
+            f"{tuple(param.shape)}; give one value for each column or entry."
         ) from error
 
 

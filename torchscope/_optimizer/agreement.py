@@ -72,6 +72,8 @@ def closure_facts(closure: Closure) -> dict[str, str]:
 
 def _brief(value: Any) -> str:
     """A short text for `value`. A long tensor gives its first entries and a checksum."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_brief, value))})"
     if not isinstance(value, Tensor):
         return repr(value)
     if value.numel() <= _SHOWN:

@@ -74,6 +74,9 @@ def _fingerprint(groups: list[options.Group]) -> str | None:
     values = [[value for key, value in group.items() if key != "params"] for group in groups]
     if any(hasattr(value, "shape") for each in values for value in each):
         return None
+    pairs = [group["bounds"] for group in groups if isinstance(group["bounds"], list | tuple)]
+    if pairs and any(hasattr(side, "shape") for pair in pairs for side in pair):
+        return None
     params = [
         [(id(p), p.shape, p.dtype, p.device, p.requires_grad) for p in g["params"]] for g in groups
     ]

@@ -59,7 +59,8 @@ class SpliceOptimizer(torch.optim.Optimizer):
         per: who has a budget of `sparsity`: the "group", each "row", each run of M entries along
             a row (an int), or integer labels.
         keep: units that are always selected. They count toward the budget.
-        bounds: `(low, high)` for the selected weights; either may be None. They must admit zero.
+        bounds: `(low, high)` for the selected weights. Each is None, a number, or a tensor that
+            broadcasts to the weight. They must admit zero.
         total: what the budgeted weights of a group sum to. With `bounds=(0, None)`, a simplex.
         weight_decay: a ridge. Half of it times the squared budgeted weights is added to the loss.
         steps_per_epoch: for mini-batches. Each step sees one, and this many steps cover the data.
@@ -82,7 +83,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
         unit: Any = "entry",
         per: Any = "group",
         keep: Any = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         total: float | None = None,
         weight_decay: float = 0.0,
         steps_per_epoch: int | None = None,

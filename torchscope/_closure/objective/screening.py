@@ -24,6 +24,8 @@ _MAX_EXPLAINED = 0.9
 # A total is modelled by a penalty with this many times a live weight's curvature. It then holds to
 # about a percent, which is enough for ranking.
 _PENALTY_WEIGHT = 100.0
+# CUDA's triangular solve has crashed on about 2**19 right-hand sides and more.
+_MAX_RIGHT_SIDES = 1 << 18
 
 
 class Screener:
@@ -40,7 +42,7 @@ class Screener:
         block = (block + block.T) / 2 if convex else positive_definite(block)
         self._factor, _ = robust_cholesky(block, hessian.jitter)
         #: `whitened.T @ whitened` is the part of the Hessian that the live coordinates explain.
-        self.whitened = torch.linalg.solve_triangular(self._factor, matrix, upper=False)
+        self.whitened = _whiten(self._factor, matrix)
 
     def scores(self, gradient: Tensor, sketch: Sketch, count: int) -> Tensor:
         """A score for every coordinate.
@@ -89,7 +91,7 @@ class Screener:
         penalty_rows = self._penalty_rows(coords)
         matrix = self._factor @ self.whitened + penalty_rows
         self._factor, _ = robust_cholesky(block + penalty_rows[:, coords], jitter_for(block.dtype))
-        self.whitened = torch.linalg.solve_triangular(self._factor, matrix, upper=False)
+        self.whitened = _whiten(self._factor, matrix)
         return self._penalty
 
     def _penalty_rows(self, coords: Tensor) -> Tensor:
@@ -134,6 +136,13 @@ class Screener:
                 residual = residual - new.square().minimum(_MAX_EXPLAINED * residual)
                 depth += 1
         return gradient.new_tensor(picks, dtype=torch.long)
+
+
+def _whiten(factor: Tensor, matrix: Tensor) -> Tensor:
+    """The inverse of the lower triangular `factor` times `matrix`, which may be very wide."""
+    blocks = matrix.split(_MAX_RIGHT_SIDES, 1)
+    parts = [torch.linalg.solve_triangular(factor, block, upper=False) for block in blocks]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def input_variances(caller: Caller, point: Tensor) -> Tensor:
