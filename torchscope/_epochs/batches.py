@@ -1,116 +1,108 @@
-"""One step's closure as a `Batch`: its rows, its loss and its weight in the epoch."""
+"""Readings, or a `HeadLoss`, as a `Batch`: a loss object, and its weight in the epoch."""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._closure.calls import Caller, Closure
 from .._head.data.design import Design
-from .._head.head_loss import HeadLoss, is_declared, is_streamed, problem_of, row_counts
-from .._head.losses.named import Cox, Loss, Squared
+from .._head.head_loss import HeadLoss, is_streamed, problem_of, row_counts
+from .._head.losses.named import Loss
 from .._support.ranks import Ranks
-from .families import FAMILIES, direction_for, extent, inferred
-from .recognition import DIRECTIONS, Call, Form, recognise, refuse
-from .tap import Rehearsal, Tap
+from .families import Form, extent, inferred
+from .readings import Reading, refuse
 
-_ACCUMULATED = (
-    "step() found gradients from outside the closure, and the rows behind them are not learnt "
-    "from. With steps_per_epoch, step on every batch (in Lightning, accumulate_grad_batches=1), "
-    "or call zero_grad() if those gradients are left-overs."
-)
+#: By name, the sums over a window, or one batch's terms of them.
+Sums = dict[str, Tensor]
+
 # A ridge's gradient is parallel to the weight. Rounding, even in bfloat16, bends it less than this.
 _LEAST_COSINE = 0.999
 
 
 @dataclass
 class Batch:
-    design: Design
+    """The rows of one or several of the user's batches.
+
+    The objective is the mean of those batches' losses, each weighted by its *size*: the number of
+    its rows, unless its loss is their sum.
+    """
+
+    #: Times `multiplier`, it is the sum of the losses times their sizes.
     loss: Loss
-    #: The (k, n) outputs at the present parameters.
+    multiplier: Tensor | float
+    #: (k, n), at the weights that the loss was computed at.
     outputs: Tensor
-    #: The ridges on the weight and on the bias.
-    ridges: Tensor
-    #: Its weight in the epoch's mean: its number of rows, if its loss is a plain mean.
-    size: Tensor
-    #: What `step` returns.
-    value: Tensor
-    #: Is the closure no longer of the form that was recognised?
-    changed_form: Tensor
-    transposed: bool = False
+    #: The "size", and the "value", "ridges" and "normaliser" times it. Also the numbers of
+    #: "batches", of terms that "mismatch" the form, and of "penalties" that are no ridge.
+    sums: Sums
 
 
-class Reader:
-    def __init__(self, caller: Caller) -> None:
-        self._caller, budget = caller, caller.budget
-        params = budget.layout.params
-        if len(budget.params) != 1 or len(params) > 2:
-            shapes = [tuple(param.shape) for param in params]
-            refuse(f"params has shapes {shapes}, not one budgeted weight and at most a free bias")
-        self._weight = budget.params[0]
-        self._layer = sorted(params, key=lambda param: param is not self._weight)
-        self._warned = False
-        self.form: Form | None = None
+def is_ridge(overlap: Tensor | float, size: Tensor | float, norm: Tensor | float) -> Tensor | bool:
+    """Is the penalty a ridge? The first two are its `penalty_of` at a weight with this `norm`."""
+    return (size == 0) | (overlap > _LEAST_COSINE * size * norm)
 
-    def read(self, closure: Closure, live: Tensor | None) -> Batch:
-        """If `live` is given, the weight is zero in all other columns."""
-        if is_declared(closure):
-            return self._declared(closure)
-        if self.form is None:
-            true = self._call(closure, Rehearsal(self._layer, DIRECTIONS))
-            self.form = recognise(self._caller, closure, true, self._layer)
-        form, family = self.form, FAMILIES[self.form.family]
-        call = self._call(closure, Tap(self._layer, [direction_for(family)], live))
-        loss, saturated = inferred(
-            family, call.outputs, call.slopes, call.bends[0], self._caller.eps
-        )
-        rows, mass = extent(loss, saturated)
-        # A mean's weights sum to the same in a short batch; those of a sum fall with the rows.
-        ratio = mass / form.mass
-        summed = (ratio * form.rows / rows).log_().abs_() < ratio.log().abs_()
-        ridges, changed_form = self._ridges(call, form)
-        if family is Squared:
-            # Huber's loss, once a residual lies beyond a bend that the probe did not reach.
-            changed_form = changed_form | ((loss.weights == 0) & (call.slopes != 0)).any()
-        size, transposed = rows.masked_fill(summed, form.rows), call.products[0].transposed
-        return Batch(
-            call.design, loss, call.outputs, ridges, size, call.value, changed_form, transposed
-        )
 
-    def _call(self, closure: Closure, tap: Tap) -> Call:
-        call = Call(self._caller, closure, tap)
-        if call.accumulates and not self._warned:
-            self._warned = True
-            warnings.warn(_ACCUMULATED, stacklevel=2)
-        return call
+def combined(form: Form, readings: list[Reading], norm: Tensor) -> Batch:
+    """Equally long `readings` at one weight, which has this `norm`. The result has its dtype."""
+    count, dtype = len(readings), norm.dtype
+    outputs = torch.cat([it.outputs for it in readings]).T
+    gradient = torch.cat([it.gradient for it in readings]).T
+    products = torch.cat([it.products for it in readings], 1).mT
+    tables = (it.to(dtype).contiguous() for it in (outputs, gradient, products))
+    found = inferred(form, outputs := next(tables), *tables)
+    rows, mass = extent(found, count)
+    # A mean's weights sum to the same in a short batch; those of a sum fall with the rows.
+    ratio = mass / form.mass
+    sizes = rows.masked_fill((ratio * form.rows / rows).log_().abs_() < ratio.log().abs_(), form.rows)
+    found.loss.weights = (found.loss.weights.unflatten(1, (count, -1)) * sizes[:, None]).flatten(1)
 
-    def _ridges(self, call: Call, form: Form) -> tuple[Tensor, Tensor]:
-        """Read at each step, since a closure may scale its ridge by the batch or the epoch."""
-        zero, direct = call.outputs.new_zeros(()), call.direct.get(self._weight)
-        if direct is None:
-            return torch.stack([zero, zero + form.bias_l2]), zero.bool()
-        weight, direct = (it.reshape(-1).to(zero.dtype) for it in (self._weight, direct))
-        square, overlap = weight @ weight, direct @ weight
-        l2 = torch.where(square > 0, overlap / square, form.l2)
-        bias_l2 = l2 * (form.bias_l2 / form.l2) if form.l2 else zero + form.bias_l2
-        changed_form = overlap < _LEAST_COSINE * square.sqrt() * (direct @ direct).sqrt()
-        return torch.stack([l2, bias_l2]), changed_form
+    values = torch.stack([it.value for it in readings]).to(dtype).masked_fill_(sizes == 0, 0.0)
+    size, others = sizes.sum(), sizes.new_zeros(())
+    l2, bias_l2 = others, size * form.bias_l2
+    if any(it.penalty is not None for it in readings):
+        # Read from each batch, since a loss may scale its ridge by the batch or the epoch.
+        none = readings[0].value.new_zeros(2)
+        penalties = torch.stack([none if it.penalty is None else it.penalty for it in readings])
+        overlaps, norms = penalties.to(dtype).masked_fill_(sizes[:, None] == 0, 0.0).T
+        l2 = torch.where(norm > 0, overlaps @ sizes / norm.square(), size * form.l2)
+        bias_l2 = l2 * (form.bias_l2 / form.l2) if form.l2 else bias_l2
+        others = count - torch.as_tensor(is_ridge(overlaps, norms, norm)).sum().to(dtype)
+    normalisers = sum(it.normaliser for it in readings) / count
+    sums = {
+        "size": size,
+        "value": values @ sizes,
+        "ridges": torch.stack([l2, bias_l2]),
+        "normaliser": size * normalisers,
+        "batches": size.new_full((), count),
+        "mismatch": found.mismatch,
+        "penalties": others,
+    }
+    return Batch(found.loss, 1.0, outputs, sums)
 
-    def _declared(self, closure: HeadLoss) -> Batch:
-        own = {param for param in closure.head.parameters() if param.requires_grad}
-        if is_streamed(closure) or closure.head.weight is not self._weight or {*self._layer} - own:
-            refuse("the HeadLoss is a stream, or its head is not the layer given as params")
-        problem = problem_of(closure, Ranks(None, self._weight.device), whole=False)
-        if isinstance(problem.loss, Cox):
-            refuse("the risk sets of loss='cox' span all rows")
-        self._caller.calls += 1
-        outputs = problem.predictor()
-        value = problem.loss.value(outputs) + problem.l2 / 2 * self._weight.square().sum()
-        value = value.to(torch.promote_types(self._weight.dtype, torch.float32))
-        zero = outputs.new_zeros(())
-        size = row_counts(closure).sum().to(zero)
-        ridges = torch.stack([zero + problem.l2, zero])
-        return Batch(problem.design, problem.loss, outputs, ridges, size, value, zero.bool())
+
+def declared(
+    closure: HeadLoss, layer: list[Tensor], dtype: torch.dtype
+) -> tuple[Design, Batch, Tensor]:
+    """The features, the batch and the value of a `HeadLoss` on `layer`. Sums are in `dtype`."""
+    weight, own = layer[0], {param for param in closure.head.parameters() if param.requires_grad}
+    if is_streamed(closure) or closure.head.weight is not weight or {*layer} - own:
+        refuse("the HeadLoss is a stream, or its head is not the layer given as params")
+    problem = problem_of(closure, Ranks(None, weight.device), whole=False)
+    if not problem.loss.sums_over_rows:
+        refuse(f"loss={closure.loss!r} is not a sum over rows")
+    outputs, size = problem.predictor(), row_counts(closure).sum().to(dtype)
+    value = problem.loss.value(outputs) + problem.l2 / 2 * weight.square().sum()
+    zero = torch.zeros_like(size)
+    sums = {
+        "size": size,
+        "value": (value.to(dtype) * size).masked_fill_(size == 0, 0.0),
+        "ridges": torch.stack([size * problem.l2, zero]),
+        "normaliser": size,
+        "batches": zero + 1,
+        "mismatch": zero,
+        "penalties": zero,
+    }
+    value = value.to(torch.promote_types(weight.dtype, torch.float32))
+    return problem.design, Batch(problem.loss, size, outputs, sums), value

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._head.data.design import Design
-from .window import Sums
+from .batches import Sums
 
 
 @dataclass
@@ -22,8 +22,8 @@ class Moments:
     sums: Tensor
     mass: Tensor
 
-    def terms(self, design: Design, curvature: Tensor) -> Sums:
-        weights = curvature.sum(0)
+    def terms(self, design: Design, weights: Tensor) -> Sums:
+        """What a batch adds, whose rows have these (n,) weights."""
         return {"moments": design.moments(weights, self.pivot), "mass": weights.sum()}
 
     def add(self, terms: Sums) -> None:
@@ -38,20 +38,20 @@ class Moments:
         return self.pivot + (self.sums[0] / self.mass).nan_to_num(0.0)
 
     def scores(
-        self, budget: Budget, grid: Tensor, gradient: Tensor, slopes: Tensor, bends: Tensor,
-        l2: Tensor,
+        self, budget: Budget, grid: Tensor, gradient: Tensor, bias_gradient: Tensor,
+        curvatures: Tensor, l2: Tensor,
     ) -> Tensor:  # fmt: skip
         """Each coordinate's gain from a Newton step of its own, with the bias free to follow.
 
-        `gradient` is (k, p). `slopes` and `bends` (k,) are the first two derivatives in the bias.
+        `gradient` is (k, p). The next two, both (k,), are the derivatives in the bias.
         """
         first, second = self.sums / self.mass
         spreads = (second - first.square()).clamp_min(0)
         if len(budget.free):
-            gradient = gradient - slopes[:, None] * self.means()
+            gradient = gradient - bias_gradient[:, None] * self.means()
         else:
             spreads = spreads + self.means().square()
-        scaled = (gradient / (bends[:, None] * spreads + l2).sqrt()).nan_to_num(0.0, 0.0, 0.0)
+        scaled = (gradient / (curvatures[:, None] * spreads + l2).sqrt()).nan_to_num(0.0, 0.0, 0.0)
         flat = budget.layout.zeros()
         flat[grid[:, 1:]] = scaled.to(flat.dtype)
         return torch.square(budget.usable(flat))

@@ -1,7 +1,7 @@
 """A window's sums as something that the search can minimise.
 
-Around the rival x0, with gradient g and Hessian H on the working set, the loss is modelled as
-f(x) = f0 + g'(x - x0) + (x - x0)'H(x - x0) / 2. Multiplying H by a *stiffness* shortens the step,
+Around the point x0, with gradient g and Hessian H on the working set, the loss is modelled as
+f(x) = f0 + g'(x - x0) + (x - x0)'H(x - x0) / 2. Multiplying H by a *damping* shortens the step,
 and makes weights dearer to drop. Only changes of f matter, so g is divided by it instead.
 """
 
@@ -49,7 +49,7 @@ class WindowObjective:
     non_convex = False
 
     def __init__(self, window: Window, budget: Budget, origin: int) -> None:
-        """`origin` numbers a rival."""
+        """`origin` numbers one of the window's points."""
         self._window, self._budget, slots = window, budget, window.slots
         outputs = len(slots.coords)
         self._shape = (1, 1, -1) if slots.coupled else (1, outputs, -1)
@@ -63,8 +63,8 @@ class WindowObjective:
         self._hessian = hessian
         self._hessians = Hessians(hessian.diagonal(0, 2, 3) * (1 + _GRAM_ULPS * eps), hessian)
         self._origin = self._positions(window.centred(window.points[origin]))
-        self._slope = self._gradient = self._positions(gradient).masked_fill_(self.coords < 0, 0)
-        self.null_loss = self._level = float(window.mean("misfit"))
+        self._undamped = self._gradient = self._positions(gradient).masked_fill_(self.coords < 0, 0)
+        self.null_loss = self._level = float(window.mean("pearson"))
         self.tolerance = Tolerance(0.0, _RESOLUTION * self._level / len(self.coords))
         self.exact = budget.box is None
         self.starts_from_model = False
@@ -77,45 +77,45 @@ class WindowObjective:
         by_slot = values[..., :-1].reshape(self._window.slots.coords.shape)
         return self._positions(self._window.centred(by_slot, sign))
 
-    def refitted(self, point: Point, stiffness: float) -> Point:
+    def refitted(self, point: Point, damping: float) -> Point:
         """The model's minimum on the support of `point`."""
-        fit = self._start(point, stiffness)
+        fit = self._start(point, damping)
         descent = Descent(self, self._budget, Limits())
         batch = descent.enter(fit)
         fit = descent.leave(descent.refit(batch, batch.support))
         return Point(point.units, fit.coords, fit.values)
 
-    def descended(self, point: Point, stiffness: float, settings: Settings) -> Point:
+    def descended(self, point: Point, damping: float, settings: Settings) -> Point:
         """The local minimum within the budget that exchanges lead to from `point`."""
         descent = Descent(self, self._budget, Limits(settings.max_swap))
-        batch = descent.enter(self._start(point, stiffness))
+        batch = descent.enter(self._start(point, damping))
         fit = descent.leave(descent.exchange(descent.fill(batch).fits).fits)
         return Point(self._budget.units(fit.coords), fit.coords, fit.values)
 
-    def searched(self, point: Point, stiffness: float, settings: Settings) -> Point:
+    def searched(self, point: Point, damping: float, settings: Settings) -> Point:
         """As `descended`, by the whole search with its ways out of a local minimum."""
-        fit = Search(self, self._budget).run(self._start(point, stiffness), settings)
+        fit = Search(self, self._budget).run(self._start(point, damping), settings)
         return Point(self._budget.units(fit.coords), fit.coords, fit.values)
 
-    def gain(self, point: Point, stiffness: float) -> float:
+    def gain(self, point: Point, damping: float) -> float:
         """How far below the origin the model puts `point`."""
-        return stiffness * (self._level - self._start(point, stiffness).loss)
+        return damping * (self._level - self._start(point, damping).loss)
 
-    def _start(self, point: Point, stiffness: float) -> Fit:
-        self._gradient = self._slope / stiffness
+    def _start(self, point: Point, damping: float) -> Fit:
+        self._gradient = self._undamped / damping
         fit = Fit(point.coords, point.values, math.nan)
         return Fit(point.coords, point.values, self.loss_at(fit))
 
     def _derivatives(self, problems: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        steps, slopes = values - self._origin[problems], self._gradient[problems]
+        steps, gradient = values - self._origin[problems], self._gradient[problems]
         if len(self._hessian) > 1:
             # Through the rows that matter, since gathering a whole Hessian a member is dear.
             moved = listed(steps != 0, steps.shape[2] - 1)
-            bends = (pick(steps, moved)[:, :, None] @ self._hessians.rows(problems, moved))[:, :, 0]
+            products = (pick(steps, moved)[:, :, None] @ self._hessians.rows(problems, moved))[:, :, 0]
         else:
-            bends = (steps.transpose(0, 1) @ self._hessian[0]).transpose(0, 1)
-        changes = (steps * torch.add(slopes, bends, alpha=0.5)).sum((1, 2))
-        return changes + self._level / len(self.coords), slopes + bends
+            products = (steps.transpose(0, 1) @ self._hessian[0]).transpose(0, 1)
+        changes = (steps * torch.add(gradient, products, alpha=0.5)).sum((1, 2))
+        return changes + self._level / len(self.coords), gradient + products
 
     def enter(self, fit: Fit) -> tuple[Tensor, Tensor]:
         values = self._raw(spread_over(self.coords, fit)[0], 1)
@@ -204,7 +204,7 @@ def _independent(budget: Budget, coords: Tensor) -> bool:
 
 def _with_ridges(window: Window, origin: int) -> tuple[Tensor, Tensor]:
     """The (k, m) gradient and the Hessians, for centred columns."""
-    (l2, bias_l2), values = window.mean("ridges"), window.points[origin]
+    (l2, bias_l2), values = window.ridges(), window.points[origin]
     weights = torch.ones_like(values[0])
     weights[:1].zero_()
     # The bias is this combination of the centred values.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._head.data.design import DenseDesign, Design
-from .recognition import refuse
+from .readings import refuse
 
 # Candidates beside the support, for one output and at least for each of many. With the first, a
 # batch's Hessian costs about as much as its gradient does in 10,000 columns.
@@ -36,15 +36,17 @@ class WorkingSet:
     #: Is the Hessian one matrix for all k m slots, in place of a block for each output?
     coupled: bool
 
-    def gather(self, design: Design, centres: Tensor) -> Tensor:
-        """The centred columns, (k, m, n) or (1, m, n), in the dtype of `centres`."""
+    def gather(self, design: Design) -> Tensor:
+        """The slots' columns of X side by side, as a new matrix with the design's rows."""
         index = self.columns.view(-1)
         if type(design) is DenseDesign:
             # Row by row, which for a short batch is several times as fast as column by column.
-            block = design.matrix.gather(1, index.expand(design.rows, -1)).T.to(centres.dtype)
-        else:
-            block = design.columns(index, centres.dtype)
-        block = block.unflatten(0, self.columns.shape).sub_(centres[..., None])
+            return design.matrix.gather(1, index.expand(design.rows, -1))
+        return design.columns(index, design.dtype).T
+
+    def centred(self, gathered: Tensor, centres: Tensor) -> Tensor:
+        """Gathered columns less their `centres`, as (k, m, n) or (1, m, n). Overwrites them."""
+        block = gathered.to(centres.dtype).sub_(centres.view(-1)).T.unflatten(0, centres.shape)
         block[:, 0].fill_(1.0)
         return block
 
@@ -62,18 +64,18 @@ def coordinates(budget: Budget, width: int, transposed: bool) -> Tensor:
 
 
 def choose(
-    budget: Budget, grid: Tensor, scores: Tensor, held: Tensor, softmax: bool, alike: bool
+    budget: Budget, grid: Tensor, scores: Tensor, held: Tensor, couples: bool, alike: bool
 ) -> WorkingSet:
     """`grid` is from `coordinates`, `scores` is flat, and the units `held` must be in.
 
-    `alike` says that all outputs have the same curvature in each row.
+    `couples` says that the loss couples a row's outputs, and `alike` that they have one curvature.
     """
     weights = grid[:, 1:]
     (outputs, width), single = weights.shape, budget.width == 1
     each = budget.size * budget.width / outputs
     more = max(each, _FEWEST_CANDIDATES, _CANDIDATES / outputs ** (1 / 3))
     least = min(width, each + max(each, _FEWEST_CANDIDATES))
-    coupled = softmax and (outputs <= _FEW_CLASSES or outputs * least <= _COUPLED_SIZE)
+    coupled = couples and (outputs <= _FEW_CLASSES or outputs * least <= _COUPLED_SIZE)
     if coupled:
         more = min(more, max(least, _COUPLED_SIZE / outputs) - each)
     chosen = budget.mask(held) | budget.kept

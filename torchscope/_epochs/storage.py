@@ -13,18 +13,18 @@ from typing import Any
 
 import torch
 
-from .course import Course, Traits
+from .families import Form
 from .loop import State
 from .moments import Moments
 from .objective import Point
-from .recognition import Form
 from .slots import WorkingSet
+from .trust_region import Traits, TrustRegion
 from .window import Window
 
 # Stored states hold these names and those of the classes' fields.
 _KINDS = {
     kind.__name__: kind
-    for kind in (State, Course, Traits, Form, Point, Moments, Window, WorkingSet)
+    for kind in (State, TrustRegion, Traits, Form, Point, Moments, Window, WorkingSet)
 }
 
 
@@ -37,7 +37,12 @@ def dumps(state: State) -> str:
 def loads(text: str, device: torch.device) -> State:
     try:
         buffer = io.BytesIO(base64.b64decode(text, validate=True))
-        return _built(torch.load(buffer, map_location="cpu", weights_only=True), device)
+        stored = torch.load(buffer, map_location="cpu", weights_only=True)
+        if "course" in stored[1]:
+            # An earlier release summed other things. The loop goes on from the weights, at the
+            # same place in the epoch.
+            return State(stored[1]["options"], steps=stored[1]["steps"])
+        return _built(stored, device)
     except Exception as error:
         raise ValueError(
             f"state_dict's entry 'epoch' ({text!r:.40}) is damaged; pass what "

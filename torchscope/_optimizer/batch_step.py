@@ -1,29 +1,51 @@
-"""One step under `steps_per_epoch`: keep the parameters within the budget, and run the loop."""
+"""One step under `steps_per_epoch`: check the batches that were seen, and run the loop on them."""
 
 from __future__ import annotations
 
 import math
+import warnings
+import weakref
 import zlib
 from dataclasses import replace
+from typing import NoReturn
 
 import torch
 from torch import Tensor
 
 from .._budget.budget import Budget
 from .._budget.options import Group, digest
-from .._closure.calls import Caller, Closure
+from .._closure.calls import Caller, Closure, Skipped
 from .._epochs import storage
-from .._epochs.course import Course
+from .._epochs.batches import Batch, Sums, combined, declared, is_ridge
+from .._epochs.families import FAMILIES
 from .._epochs.loop import Loop, State
 from .._epochs.objective import Point
+from .._epochs.readings import Reading, refuse
+from .._epochs.watcher import Seen, Watcher
+from .._head.data.design import Design, design_of
+from .._head.head_loss import is_declared
 from .._search.settings import Settings
+from .._support.memory import require_room
 from .._support.ranks import Ranks
 from .progress import Progress, Stage
 from .start import cold_start, warm_start
 
+# Only an output beyond this can make an exponential overflow.
+_OVERFLOW = 40.0
+
+_USE_A_CLOSURE = "Pass a closure that returns the loss, as in optimizer.step(closure)"
+_UNSEEN = (
+    "a gradient reached the head's weight from a backward pass that step() did not see. Without a "
+    "closure, call the head as an nn.Linear module, after the optimizer was built, and not under "
+    "fullgraph=True; and give a penalty as weight_decay, or add it to the loss before backward(). "
+    f"{_USE_A_CLOSURE}, to have any other form served."
+)
+
 
 class BatchStepper:
-    def __init__(self, budget: Budget, ranks: Ranks, groups: list[Group], saved: str) -> None:
+    def __init__(
+        self, budget: Budget, ranks: Ranks, groups: list[Group], saved: str, watcher: Watcher
+    ) -> None:
         """Goes on from `saved`, unless that is empty or was written under other options."""
         dtypes = repr([param.dtype for param in budget.layout.params]).encode()
         options = zlib.crc32(dtypes, digest(groups, without="sparsity"))
@@ -31,66 +53,265 @@ class BatchStepper:
         if state.options != options:
             state = State(options, steps=state.steps)
         self.budget, self._ranks, self._layout = budget, ranks, budget.layout
-        self.caller = Caller(budget, ranks)
-        self._loop = Loop(self.caller, state)
-        #: The support, the checksum of the options and the flat weights that the last step left.
-        self._left: tuple[Tensor, int, Tensor] | None = None
+        self.caller, self.watcher = Caller(budget, ranks), watcher
+        self._state, self._loop = state, Loop(budget, ranks, state)
+        #: The support and the checksum of the options that the last step left, and copies of the
+        #: parameters then with their version counters.
+        self._left: tuple[Tensor, int] | None = None
+        self._copies: list[tuple[Tensor, int]] = []
+        watcher.sink = weakref.WeakMethod(self._stage)
 
     def saved(self) -> str:
-        return storage.dumps(self._loop.state)
+        if self._loop.intake is not None and self._ranks.size == 1:
+            self._loop.intake.flush(self._state.form)
+        return storage.dumps(self._state)
 
     def step(
-        self, closure: Closure, progress: Progress, units: Tensor, settings: Settings, length: int
-    ) -> tuple[Progress, Tensor, Tensor | None]:
-        """Returns the new progress, support and loss. On any error the parameters are put back."""
-        layout, state = self._layout, self._loop.state
-        saved = weights = layout.join(layout.params)
-        before, left = units, self._left
+        self, closure: Closure | None, progress: Progress, units: Tensor, settings: Settings,
+        length: int, skipped: bool,
+    ) -> tuple[Progress, Tensor, Tensor | None]:  # fmt: skip
+        """Returns the new progress and support, and the closure's loss. A `skipped` step only
+        counts towards the epoch. On any error the parameters are put back."""
+        state, loop, seen = self._state, self._loop, self.watcher.take()
+        unchanged = self._is_unchanged(progress, units)
+        if not unchanged:
+            self._remember()
+        region, values = state.region, loop.values
         try:
-            known = left is not None and left[0] is units and left[1] == progress.options
-            if not (known and left is not None and torch.equal(left[2], saved)):
-                units = self._adopt(progress, units, saved)
-                weights = layout.join(layout.params)
-            course = state.course
-            loss, mean = self._loop.step(closure, weights, length, settings)
+            with self._ranks.together():
+                if loop.intake is not None and (skipped or not unchanged):
+                    loop.intake.discard()
+                if not unchanged:
+                    self._adopt(progress, units)
+                loss = None if skipped else self._take_batches(closure, seen)
+                if loop.end_step(length):
+                    self._close(closure, seen, length, settings)
+                elif state.held:
+                    loop.hold(0)
         except BaseException:
-            layout.write(saved)
-            self._left = None
+            self._restore()
             raise
-        if state.window is None:
+        finally:
+            self._inform_watcher()
+        if state.window is None and progress.stage == Stage.COLD:
             # Every batch so far was skipped.
-            layout.write(saved)
-            return progress, before, None
-        stage = max(progress.stage, Stage.SEARCHING)
-        if state.course is not course:
-            units, weights = self._pruned(self._loop.held.units), layout.join(layout.params)
-            ended = Stage.SEPARABLE if state.course.separable else Stage.CONVERGED
-            stage = ended if state.course.converged else Stage.SEARCHING
-        self._left = units, progress.options, weights
-        mean = mean if math.isfinite(mean) else progress.loss
-        return replace(progress, stage=stage, steps=progress.steps + 1, loss=mean), units, loss
+            self._restore()
+            return progress, units, loss
+        if loop.values is not values or not unchanged:
+            self._remember()
+        self._left, stage = (loop.units, progress.options), max(progress.stage, Stage.SEARCHING)
+        if state.region is not region:
+            ended = Stage.SEPARABLE if state.region.separable else Stage.CONVERGED
+            stage = ended if state.region.converged else Stage.SEARCHING
+        mean = loop.loss if math.isfinite(loop.loss) else progress.loss
+        return replace(progress, stage=stage, steps=progress.steps + 1, loss=mean), loop.units, loss
 
-    def _adopt(self, progress: Progress, units: Tensor, weights: Tensor) -> Tensor:
+    # The parameters between steps.
+
+    def _remember(self) -> None:
+        self._copies = [(it.detach().clone(), it._version) for it in self._layout.params]
+
+    def _restore(self) -> None:
+        self._layout.write(self._layout.join([copy for copy, _ in self._copies]))
+        self._left = None
+        if self._loop.intake is not None:
+            self._loop.intake.discard()
+
+    def _is_untouched(self) -> bool:
+        """Has nobody written to the parameters since the last step, as far as torch knows?"""
+        pairs = zip(self._layout.params, self._copies, strict=True)
+        return self._left is not None and all(it._version == old for it, (_, old) in pairs)
+
+    def _is_unchanged(self, progress: Progress, units: Tensor) -> bool:
+        """Are the support, the options and the weights those that the last step left?"""
+        if self._left is None or self._left[0] is not units or self._left[1] != progress.options:
+            return False
+        # A write through `.data` is seen only in the values, and on a device that would be a wait.
+        if self._layout.device.type != "cpu" and self._is_untouched():
+            return True
+        pairs = zip(self._layout.params, self._copies, strict=True)
+        if not all(torch.equal(param, copy) for param, (copy, _) in pairs):
+            return False
+        pairs = zip(self._layout.params, self._copies, strict=True)
+        self._copies = [(copy, param._version) for param, (copy, _) in pairs]
+        return True
+
+    def _adopt(self, progress: Progress, before: Tensor) -> None:
         """At the start, or after somebody changed the weights or the options."""
-        state, before = self._loop.state, units
-        with self._ranks.together():
-            if progress.stage == Stage.COLD:
-                units, start = cold_start(self.budget, self._ranks, weights)
-            else:
-                units, start = warm_start(self.budget, units, weights)
-        self.caller.place(start)
+        state, weights = self._state, self._layout.join(self._layout.params)
+        if progress.stage == Stage.COLD:
+            units, start = cold_start(self.budget, self._ranks, weights)
+        else:
+            units, start = warm_start(self.budget, before, weights)
+        point = Point(units, start.coords, start.values)
+        self._loop.place(point)
         if state.window is None or not torch.equal(units, before):
-            state.course, state.window = Course([Point(units, start.coords, start.values)]), None
-        return self._pruned(units)
+            self._loop.start(point)
+        elif state.traits and state.traits.measured_eps is not None:
+            # Such a loss is known only where it was measured.
+            if not torch.equal(self._loop.values, state.window.points[state.held]):
+                self._loop.start(point)
 
-    def _pruned(self, units: Tensor) -> Tensor:
-        """After `sparsity` was lowered, the largest weights serve until the window ends."""
-        budget, layout = self.budget, self._layout
-        if (budget.room(units) >= 0).all():
-            return units
-        flat = layout.read()
-        sizes = budget.by_unit(flat.square()).masked_fill(budget.kept, math.inf)
-        units = budget.best(units, sizes[units], budget.quota)
-        coords = budget.coords(units)
-        layout.write(layout.spread(coords, flat[coords]))
-        return units
+    def _inform_watcher(self) -> None:
+        self.watcher.form = self._state.form
+        self.watcher.families = [] if self._state.general else [*FAMILIES.values()]
+
+    # The batches.
+
+    def _stage(self, reading: Reading) -> bool:
+        """Take in a batch during its backward pass, unless the step has to look at it first."""
+        with torch.no_grad():
+            return self._is_untouched() and self._staged(reading)
+
+    def _staged(self, reading: Reading) -> bool:
+        loop, form = self._loop, self._state.form
+        if loop.intake is None or form is None or reading.form is not None:
+            return False
+        # On a device these checks would wait, so there they are left to the window's end.
+        if reading.value.is_cpu and not math.isfinite(reading.value):
+            return False
+        if reading.penalty is not None and reading.value.is_cpu:
+            norm = float(torch.linalg.vector_norm(loop.values[:, 1:]))
+            if not is_ridge(*reading.penalty.tolist(), norm):
+                return False
+        loop.intake.stage(reading, form, loop.values)
+        return True
+
+    def _take_batches(self, closure: Closure | None, seen: Seen) -> Tensor | None:
+        """Give the loop the batches that it does not have yet, and return the closure's loss."""
+        state, loop, loss = self._state, self._loop, None
+        if seen.error is not None:
+            raise seen.error
+        if seen.stray is not None and closure is None:
+            raise ValueError(_UNSEEN)
+        if seen.stray is not None:
+            warnings.warn(_UNSEEN, stacklevel=2)
+        readings = [*seen.kept]
+        batches: list[tuple[Design, Batch, bool]] = []
+        if closure is not None and state.held:
+            loop.hold(0)
+        if is_declared(closure):
+            design, batch, loss = declared(closure, self.watcher.layer, self._layout.dtype)
+            batches.append((design, batch, False))
+        elif closure is not None:
+            if not readings:
+                self._inform_watcher()
+            try:
+                reading, loss = self.watcher.call(self.caller, closure, seen), self.caller.last
+            except Skipped:
+                reading = None
+            if reading is not None and not self._staged(reading):
+                readings.append((reading, self._layout.join(self.watcher.layer)))
+        found = [self._batch_of(reading, weights) for reading, weights in readings]
+        if closure is None and state.form is not None and state.form.family is None:
+            self._refuse_general(readings[0][0] if readings else None)
+        self._add([*batches, *(each for each in found if each is not None)])
+        if seen.forgotten and state.window is not None:
+            # The window lacks some batches, so it must not count as a whole epoch.
+            state.window.steps -= 1
+        return loss
+
+    def _batch_of(self, reading: Reading, weights: Tensor) -> tuple[Design, Batch, bool] | None:
+        """A batch that was computed at the flat `weights`, moved to the present ones.
+
+        None if it has nothing to add, or cannot be moved.
+        """
+        state, layer, dtype = self._state, self.watcher.layer, self._layout.dtype
+        design = design_of(reading.features, layer[0].dtype)
+        if not (reading.gradient.any() or reading.products.any()):
+            return None
+        if not (reading.value.isfinite() & reading.gradient.isfinite().all()):
+            design.require_finite()
+            if state.form is None:
+                _refuse_non_finite(reading.value)
+        state.form = form = state.form or reading.form
+        seen_as = reading.form or self.watcher.form
+        if not (form and seen_as) or (form.family, form.products) != (seen_as.family, seen_as.products):
+            return None
+        rows, outputs = reading.outputs.shape
+        require_room(rows, outputs, 24, dtype, self._layout.device, "use smaller batches")
+        size = layer[0].numel()
+        batch = combined(form, [reading], torch.linalg.vector_norm(weights[:size].to(dtype)))
+        if (change := self._layout.join(layer).to(dtype) - weights).any():
+            if form.family is None:
+                return None
+            weight = change[:size].view(design.width, -1).T if reading.transposed else change[:size]
+            batch.outputs += design.outputs(weight.reshape(outputs, -1))
+            batch.outputs += change[size:, None] if len(layer) > 1 else 0
+        return design, batch, reading.transposed
+
+    def _add(self, batches: list[tuple[Design, Batch, bool]]) -> None:
+        """Add whole batches to the window, which the first one opens."""
+        loop, overflows = self._loop, False
+        for design, batch, _ in batches:
+            if not batch.sums["value"].isfinite():
+                design.require_finite()
+                if len(self._state.region.points) == 1 or not batch.outputs.abs().max() > _OVERFLOW:
+                    _refuse_non_finite(batch.sums["value"])
+                overflows = True
+            else:
+                _require_ridge(batch.sums)
+        if self._ranks.any(overflows):
+            return loop.retreat()
+        counted = [each for each in batches if each[1].sums["size"] > 0]
+        if loop.intake is None and self._ranks.all(bool(counted)):
+            loop.begin(*counted[0])
+        for design, batch, _ in counted if loop.intake is not None else ():
+            assert loop.intake is not None
+            loop.intake.add(design, batch, loop.values)
+        return None
+
+    def _close(self, closure: Closure | None, seen: Seen, length: int, settings: Settings) -> None:
+        """End the window, unless its sums show that something is wrong."""
+        state, loop, window = self._state, self._loop, self._state.window
+        assert window is not None and state.traits is not None
+        tried = len(state.region.points) > 1
+        if not window.is_finite() or window.sums["penalties"]:
+            loop.retreat()
+            if window.is_finite():
+                _require_ridge(window.sums)
+            if not tried:
+                _refuse_non_finite(window.mean("value"))
+        elif window.sums["mismatch"]:
+            if closure is None:
+                loop.retreat()
+                self._refuse_general(None)
+            # Go on with the loss as a general one.
+            loop.hold(len(state.region.points) - 1)
+            loop.start(state.region.points[-1])
+            state.form, state.general = None, True
+        else:
+            loop.close(length, settings)
+            if state.held and seen.passes and state.traits.measured_eps is not None:
+                # The next batches come before the next step, and must measure the trial.
+                loop.hold(0)
+
+    def _refuse_general(self, reading: Reading | None) -> NoReturn:
+        seen = "Its gradient and curvature in the head's outputs fit none of them on some rows"
+        if reading is not None:
+            gradient, product = reading.gradient[0, :3].tolist(), reading.products[0, 0, :3].tolist()
+            shown = (", ".join(f"{number:.3g}" for number in it) for it in (reading.outputs[0, :3].tolist(), gradient, product))
+            seen += " (the first has outputs {}, gradient {} and curvature {})".format(*shown)
+        if self._state.window is None:
+            self._state.form = None
+        raise ValueError(
+            "step() without a closure takes a squared, logistic, cross-entropy or Poisson loss of "
+            f"the head's own outputs, but this loss could not be identified. {seen}, as with a "
+            f"temperature, an offset, or a Huber or focal loss. {_USE_A_CLOSURE}, which serves any "
+            "smooth loss."
+        )
+
+
+def _require_ridge(sums: Sums) -> None:
+    if sums["penalties"]:
+        refuse(
+            "the weight enters the loss in another way than by the layer and a ridge, which it did "
+            "not seem to at the first step (use weight_decay for a penalty)"
+        )
+
+
+def _refuse_non_finite(value: Tensor) -> NoReturn:
+    raise ValueError(
+        f"a batch's loss ({float(value)}) or its gradient is not finite; remove NaN and infinity "
+        "from its features and targets."
+    )
