@@ -55,7 +55,9 @@ def combined(form: Form, readings: list[Reading], norm: Tensor) -> Batch:
     rows, mass = extent(found, count)
     # A mean's weights sum to the same in a short batch; those of a sum fall with the rows.
     ratio = mass / form.mass
-    sizes = rows.masked_fill((ratio * form.rows / rows).log_().abs_() < ratio.log().abs_(), form.rows)
+    sizes = rows.masked_fill(
+        (ratio * form.rows / rows).log_().abs_() < ratio.log().abs_(), form.rows
+    )
     found.loss.weights = (found.loss.weights.unflatten(1, (count, -1)) * sizes[:, None]).flatten(1)
 
     values = torch.stack([it.value for it in readings]).to(dtype).masked_fill_(sizes == 0, 0.0)

@@ -67,7 +67,9 @@ def backward(func: Any, args: Any, kwargs: dict[str, Any]) -> None:
     if not all(root.requires_grad for root in roots):
         return func(*args, **kwargs)
     with torch.enable_grad():
-        terms = [r if s is None else (r * s.detach()).sum() for r, s in zip(roots, seeds, strict=True)]
+        terms = [
+            r if s is None else (r * s.detach()).sum() for r, s in zip(roots, seeds, strict=True)
+        ]
         loss = sum(terms[1:], terms[0])
     graph = Graph(loss)
     with contextlib.ExitStack() as stack:

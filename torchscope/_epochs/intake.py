@@ -133,15 +133,21 @@ class Intake:
     def _reduce(self, form: Form | None) -> None:
         """Turn the waiting batches into terms."""
         waiting, self._waiting = self._waiting, []
-        for _, group in itertools.groupby(waiting, lambda it: (len(it.reading.outputs), id(it.held))):
+        for _, group in itertools.groupby(
+            waiting, lambda it: (len(it.reading.outputs), id(it.held))
+        ):
             assert form is not None
             first, *others = group
             readings, held = [it.reading for it in (first, *others)], first.held
             rows = len(first.reading.outputs)
             batch = combined(form, readings, torch.linalg.vector_norm(held[:, 1:]))
-            gathered = torch.cat([it.features for it in readings]) if others else readings[0].features
+            gathered = (
+                torch.cat([it.features for it in readings]) if others else readings[0].features
+            )
             terms = self._window.terms(batch, gathered, held)
-            terms["bias_gradient"] = torch.cat([it.gradient for it in readings]).to(held.dtype).sum(0) * rows
+            terms["bias_gradient"] = (
+                torch.cat([it.gradient for it in readings]).to(held.dtype).sum(0) * rows
+            )
             terms["screened"] = terms["rows"] = held.new_full((), rows * len(readings))
             accumulate(self._sums, terms)
 

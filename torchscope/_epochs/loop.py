@@ -155,12 +155,16 @@ class Loop:
         whole, self.loss = window.steps >= length, window.value()
         other_data = whole and covers_other_data(state.region, window, state.traits)
         with self._ranks.together(), torch.inference_mode():
-            region, near = updated(state.region, window, whole, state.traits, self._budget, settings)
+            region, near = updated(
+                state.region, window, whole, state.traits, self._budget, settings
+            )
         if window.centres.dtype != self._layout.dtype and _is_collinear(window, region.points[0]):
             state.collinear, region = True, replace(region, converged=False, damping=1.0)
         scores = None
         if near:
-            gradients = (window.sums[it] / window.sums["screened"] for it in ("screening", "bias_gradient"))
+            gradients = (
+                window.sums[it] / window.sums["screened"] for it in ("screening", "bias_gradient")
+            )
             rest = window.mean("curvatures"), window.ridges()[0]
             scores = state.moments.scores(self._budget, self._grid(), *gradients, *rest)
         if whole:

@@ -111,7 +111,9 @@ class WindowObjective:
         if len(self._hessian) > 1:
             # Through the rows that matter, since gathering a whole Hessian a member is dear.
             moved = listed(steps != 0, steps.shape[2] - 1)
-            products = (pick(steps, moved)[:, :, None] @ self._hessians.rows(problems, moved))[:, :, 0]
+            products = (pick(steps, moved)[:, :, None] @ self._hessians.rows(problems, moved))[
+                :, :, 0
+            ]
         else:
             products = (steps.transpose(0, 1) @ self._hessian[0]).transpose(0, 1)
         changes = (steps * torch.add(gradient, products, alpha=0.5)).sum((1, 2))

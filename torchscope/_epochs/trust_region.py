@@ -111,7 +111,9 @@ def updated(
     brief = settings.search != "paper" and (not whole or (blocks and settings.search == "swap"))
     search = model.descended if brief else model.searched
     trial = search(region.points[origin], region.damping, settings)
-    promised = model.gain(trial, region.damping) + (min(gain, 0.0) if not (accepted or origin) else 0)
+    promised = model.gain(trial, region.damping) + (
+        min(gain, 0.0) if not (accepted or origin) else 0
+    )
 
     if whole or not tried:
         targets = window.sums["targets"] if whole else None
@@ -128,7 +130,9 @@ def updated(
     doubtful = region.damping > 1 or not accepted or promised < _SMALL_GAIN * pearson
     cautious = judged and doubtful and not budget.is_infeasible(incumbent.units)
     cautious = cautious and not traits.quadratic
-    return replace(region, points=[trial, incumbent], promised=promised, cautious=cautious), not origin
+    return replace(
+        region, points=[trial, incumbent], promised=promised, cautious=cautious
+    ), not origin
 
 
 def covers_other_data(region: TrustRegion, window: Window, traits: Traits) -> bool:

@@ -49,7 +49,7 @@ class Watcher:
         self.families: list[type[Canonical]] = [*FAMILIES.values()]
         #: Takes in a batch at once, or returns False.
         self.sink: Callable[[], Callable[[Reading], bool] | None] = lambda: None
-        self.paused = False
+        self._paused = False
         self._seen = Seen()
         #: The batches of the running closure.
         self._own: list[Reading] | None = None
@@ -59,14 +59,18 @@ class Watcher:
         proxy, weight = weakref.proxy(self), layer[0]
         # The first hook also runs under `autograd.grad`, and only the second under `backward`.
         for handle in (
-            weight.register_hook(torch.utils.hooks.unserializable_hook(lambda it: proxy.arrive(it))),
+            weight.register_hook(
+                torch.utils.hooks.unserializable_hook(lambda it: proxy.arrive(it))
+            ),
             weight.register_post_accumulate_grad_hook(lambda _: proxy.accumulate()),
         ):
             weakref.finalize(self, handle.remove)
 
     def attach(self, module: nn.Module | None = None) -> None:
         """Hook the `nn.Linear` modules that have the weight, within `module` or anywhere."""
-        for linear in hooks.linear_modules(self.layer[0], module and module.modules()):
+        for linear in hooks.linear_modules(
+            self.layer[0], None if module is None else module.modules()
+        ):
             hooks.attach(linear, self)
             self.hooked = True
 
@@ -75,8 +79,17 @@ class Watcher:
         seen, self._seen = self._seen, Seen()
         return seen
 
+    @contextlib.contextmanager
+    def pause(self) -> Iterator[None]:
+        """A block in which the head's calls are no batches, as in a full-batch fit."""
+        before, self._paused = self._paused, True
+        try:
+            yield
+        finally:
+            self._paused = before
+
     def observe(self, module: nn.Module, features: Tensor, outputs: Tensor) -> Tensor:
-        if self.paused or (self._traced and self._own is not None):
+        if self._paused or (self._traced and self._own is not None):
             return outputs
         with torch._C.DisableTorchFunctionSubclass():
             features = features.as_subclass(Tensor) if type(features) is hooks.Output else features
@@ -101,23 +114,26 @@ class Watcher:
         inputs = [inputs] if isinstance(inputs, Tensor) else inputs
         self._backpropagating = True
         try:
-            if not self.paused and (not inputs or any(it is self.layer[0] for it in inputs)):
+            if not self._paused and (not inputs or any(it is self.layer[0] for it in inputs)):
                 self._read(graph)
             yield
         finally:
             self._backpropagating = False
 
     def arrive(self, gradient: Tensor) -> None:
-        if not (self._backpropagating or self.paused):
+        if not (self._backpropagating or self._paused):
             self._arriving = penalty_of(gradient, self.layer[0])
 
     def accumulate(self) -> None:
-        if not (self._backpropagating or self.paused) and self._arriving is not None:
+        if not (self._backpropagating or self._paused) and self._arriving is not None:
             stray = self._seen.stray
             self._seen.stray = self._arriving if stray is None else stray + self._arriving
 
     def _read(self, graph: Graph) -> None:
         seen = self._seen
+        if self._own is None and not seen.passes and self.sink() is None:
+            # No loop is running that knows the form.
+            self.form = None
         seen.passes += 1
         try:
             with torch.enable_grad(), torch.autocast(graph.root.device.type, enabled=False):
@@ -224,7 +240,9 @@ class _Tracer(Interceptor):
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
         if not torch.is_grad_enabled() or not product.count:
             return ordinary()
-        outputs = self._watcher.noted(product.features(), product.compute(), None, product.transposed)
+        outputs = self._watcher.noted(
+            product.features(), product.compute(), None, product.transposed
+        )
         return product.arrange(outputs)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -53,10 +53,10 @@ def state_facts(budget: Budget, progress: Progress, units: Tensor) -> dict[str, 
     return facts
 
 
-def closure_facts(closure: Closure) -> dict[str, str]:
+def closure_facts(closure: Closure | None) -> dict[str, str]:
     """The kind of closure, and for a `HeadLoss` its settings."""
     if not isinstance(closure, HeadLoss):
-        return {"the closure": "a plain closure"}
+        return {"the closure": "a plain closure" if closure else "none"}
     X = closure.X
     facts = {
         "the closure": "a HeadLoss",

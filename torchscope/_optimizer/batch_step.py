@@ -42,6 +42,19 @@ _UNSEEN = (
 )
 
 
+def layer_of(budget: Budget) -> list[Tensor] | None:
+    """The one budgeted weight and perhaps a free bias. None if the params are anything else."""
+    params = budget.layout.params
+    if len(budget.params) != 1 or len(params) > 2:
+        return None
+    return sorted(params, key=lambda param: param is not budget.params[0])
+
+
+def refuse_network(budget: Budget) -> NoReturn:
+    shapes = [tuple(param.shape) for param in budget.layout.params]
+    refuse(f"params has shapes {shapes!s:.200}, not one budgeted weight and at most a free bias")
+
+
 class BatchStepper:
     def __init__(
         self, budget: Budget, ranks: Ranks, groups: list[Group], saved: str, watcher: Watcher
@@ -59,6 +72,9 @@ class BatchStepper:
         #: parameters then with their version counters.
         self._left: tuple[Tensor, int] | None = None
         self._copies: list[tuple[Tensor, int]] = []
+        if not watcher.hooked:
+            # The module may have been unpickled after the optimizer.
+            watcher.attach()
         watcher.sink = weakref.WeakMethod(self._stage)
 
     def saved(self) -> str:
@@ -226,7 +242,10 @@ class BatchStepper:
                 _refuse_non_finite(reading.value)
         state.form = form = state.form or reading.form
         seen_as = reading.form or self.watcher.form
-        if not (form and seen_as) or (form.family, form.products) != (seen_as.family, seen_as.products):
+        if not (form and seen_as) or (form.family, form.products) != (
+            seen_as.family,
+            seen_as.products,
+        ):
             return None
         rows, outputs = reading.outputs.shape
         require_room(rows, outputs, 24, dtype, self._layout.device, "use smaller batches")
@@ -289,8 +308,14 @@ class BatchStepper:
     def _refuse_general(self, reading: Reading | None) -> NoReturn:
         seen = "Its gradient and curvature in the head's outputs fit none of them on some rows"
         if reading is not None:
-            gradient, product = reading.gradient[0, :3].tolist(), reading.products[0, 0, :3].tolist()
-            shown = (", ".join(f"{number:.3g}" for number in it) for it in (reading.outputs[0, :3].tolist(), gradient, product))
+            gradient, product = (
+                reading.gradient[0, :3].tolist(),
+                reading.products[0, 0, :3].tolist(),
+            )
+            shown = (
+                ", ".join(f"{number:.3g}" for number in it)
+                for it in (reading.outputs[0, :3].tolist(), gradient, product)
+            )
             seen += " (the first has outputs {}, gradient {} and curvature {})".format(*shown)
         if self._state.window is None:
             self._state.form = None

@@ -16,18 +16,19 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._budget import options
 from .._budget.budget import Budget
 from .._budget.layout import Layout
 from .._closure.calls import Caller, Closure, Skipped
+from .._epochs.watcher import Watcher
 from .._search.settings import Settings
 from .._support.compiler import never_compiled
 from .._support.modes import outside_inference_mode
 from .._support.ranks import GroupHandle, Ranks, several_processes
 from . import agreement, checkpoint
-from .batch_step import BatchStepper
+from .batch_step import BatchStepper, layer_of, refuse_network
 from .progress import Progress
 from .sources.readings import Change
 from .step import Stepper
@@ -102,6 +103,8 @@ class Driver:
         self._fixed: FixedData | None = None
         self.stepper: Stepper | None = None
         self._batch_stepper: BatchStepper | None = None
+        #: Under `steps_per_epoch`, what sees the batches. Its hooks are removed when it is freed.
+        self.watcher: Watcher | None = None
         self._batches_seen, self._warned = 0, False
         #: Should the next step check that no process group was forgotten?
         self.checks_group = True
@@ -136,6 +139,19 @@ class Driver:
             self._steps_per_epoch = length
         self._plan, self._fingerprint = plan, fingerprint
         return plan
+
+    def watch(self, module: nn.Module | None = None) -> Watcher | None:
+        """Hook the head if `steps_per_epoch` is set and the params are one layer, or else unhook.
+
+        `module` holds the head. Without it, the head is looked for among all modules.
+        """
+        budget = self.plan().budget
+        layer = None if self._steps_per_epoch is None else layer_of(budget)
+        if layer is None:
+            self.watcher = None
+        elif self.watcher is None or [*map(id, self.watcher.layer)] != [*map(id, layer)]:
+            self.watcher = Watcher(layer, module)
+        return self.watcher
 
     def ranks(self) -> Ranks:
         device = self._optimizer.param_groups[0]["params"][0].device
@@ -214,13 +230,14 @@ class Driver:
         outer = self._fixed
         self._fixed = outer if outer and outer.closure is closure else FixedData(closure)
         try:
-            yield self._fixed
+            with self.watcher.pause() if self.watcher else contextlib.nullcontext():
+                yield self._fixed
         finally:
             self._fixed = outer
 
     @never_compiled
-    def step(self, closure: Closure) -> Tensor | None:
-        """Take one step. Returns the loss, or None if the closure returned None."""
+    def step(self, closure: Closure | None) -> Tensor | None:
+        """Take one step. Returns the loss, or None if there is no closure or it returned None."""
         if self.checks_group:
             self.checks_group = False
             if self._process_group.get() is None and several_processes():
@@ -229,7 +246,7 @@ class Driver:
             self._require_agreement(closure)
             return self._step(closure)
 
-    def _require_agreement(self, closure: Closure) -> None:
+    def _require_agreement(self, closure: Closure | None) -> None:
         """Raise on every rank if the ranks differ in anything but their rows.
 
         Otherwise they would make different collective calls, and hang.
@@ -246,7 +263,7 @@ class Driver:
                 facts |= agreement.closure_facts(closure)
             ranks.require_same(facts)
 
-    def _step(self, closure: Closure) -> Tensor | None:
+    def _step(self, closure: Closure | None) -> Tensor | None:
         digest, budget, settings = self.plan()
         progress = self.progress(budget)
         if progress.options != digest:
@@ -255,7 +272,9 @@ class Driver:
         if fixed is None or fixed.closure is not closure:
             if (length := self._steps_per_epoch) is not None:
                 return self._batch_step(closure, progress, budget, settings, length)
-            fixed = FixedData(closure)
+            assert closure is not None
+            fixed, self.watcher = FixedData(closure), None
+        closure = fixed.closure
         settings = dataclasses.replace(settings, intermediate=fixed.intermediate)
         stepper = self._stepper_for(closure, budget)
         before = stepper.source.evaluations
@@ -280,20 +299,23 @@ class Driver:
             warnings.warn(_BATCHES_WARNING, stacklevel=2)
 
     def _batch_step(
-        self, closure: Closure, progress: Progress, budget: Budget, settings: Settings, length: int
-    ) -> Tensor | None:
+        self, closure: Closure | None, progress: Progress, budget: Budget, settings: Settings,
+        length: int,
+    ) -> Tensor | None:  # fmt: skip
         """One step of the mini-batch loop, whose epochs have `length` steps."""
         stepper = self._batch_stepper
         if stepper is None or stepper.budget is not budget:
             self.flush()
             groups = [options.normalised(group) for group in self._optimizer.param_groups]
-            stepper = BatchStepper(
-                budget, self.ranks(), groups, checkpoint.epoch_of(self._optimizer.state)
-            )
+            saved = checkpoint.epoch_of(self._optimizer.state)
+            watcher = self.watch() or refuse_network(budget)
+            stepper = BatchStepper(budget, self.ranks(), groups, saved, watcher)
             self._batch_stepper, self.stepper = stepper, None
+        # GradScaler sets this for the length of a step.
+        skipped = self.ranks().any(bool(getattr(self._optimizer, "found_inf", False)))
         with _without_autocast_or_grad(stepper.caller):
             progress, units, loss = stepper.step(
-                closure, progress, self.units(budget), settings, length
+                closure, progress, self.units(budget), settings, length, skipped
             )
         self._store(budget, units, progress)
         return loss

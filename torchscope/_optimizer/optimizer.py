@@ -31,7 +31,8 @@ _CLOSURE_FORM = """SpliceOptimizer needs a closure, but got {!r:.60}. Write
 
     optimizer.step(closure)
 
-fp16 gradient scaling (GradScaler) calls step() without one; use bfloat16 or float32 instead."""
+For mini-batches, pass steps_per_epoch=len(loader); step() then needs no closure. Without that,
+fp16 gradient scaling (GradScaler) cannot work; use bfloat16 or float32 instead."""
 
 # OneCycleLR and CyclicLR refuse an optimizer without this default. It changes nothing, and is kept
 # out of the groups because torch.distributed.checkpoint would miss it in older checkpoints.
@@ -63,7 +64,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             broadcasts to the weight. They must admit zero.
         total: what the budgeted weights of a group sum to. With `bounds=(0, None)`, a simplex.
         weight_decay: a ridge. Half of it times the squared budgeted weights is added to the loss.
-        steps_per_epoch: for mini-batches. Each step sees one, and this many steps cover the data.
+        steps_per_epoch: for mini-batches. This many steps cover the data, and they need no closure.
             The weights move at the end of each epoch, and a few times within the first.
         process_group: the `torch.distributed` ranks that the rows are spread over.
         seed: seeds the search's own random choices. No global generator is used.
@@ -71,6 +72,9 @@ class SpliceOptimizer(torch.optim.Optimizer):
         fused: None uses the compiled kernel where it is built and applies, and False never does.
             True is as None, but raises if the kernel is not built.
     """
+
+    # So that GradScaler calls `step` for a batch that has overflowed, which counts towards the epoch.
+    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -92,8 +96,9 @@ class SpliceOptimizer(torch.optim.Optimizer):
         lr: float = 1.0,
         fused: bool | None = None,
     ) -> None:
-        if isinstance(params, nn.Module):
-            params = params.parameters()
+        module = params if isinstance(params, nn.Module) else None
+        if module is not None:
+            params = module.parameters()
         elif isinstance(params, Tensor):
             params = [params]
         defaults = {
@@ -122,6 +127,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             {p: checkpoint.blank_entry(p) for g in self.param_groups for p in g["params"]}
         )
         self._driver.plan().budget.require_room("start")
+        self._driver.watch(module)
         self._driver.flush()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -139,6 +145,7 @@ class SpliceOptimizer(torch.optim.Optimizer):
             raise
         for param in group["params"]:
             self.state[param] = checkpoint.blank_entry(param)
+        self._driver.watch()
         self._driver.flush()
 
     def _check_group(self, group: options.Group, own_keys: set[str]) -> None:
@@ -174,10 +181,13 @@ class SpliceOptimizer(torch.optim.Optimizer):
         """Run one search iteration, and return the loss at the point it leaves in the parameters.
 
         If the closure returns None, so does this, and nothing changes. If it raises, the last
-        accepted point is put back. Under `steps_per_epoch` a step takes in one batch, and returns
-        that batch's loss at the weights that it found.
+        accepted point is put back.
+
+        Under `steps_per_epoch`, a step takes every batch that was backpropagated through the head
+        since the last one. A closure is optional; it is called once, and its loss is returned.
         """
-        if not callable(closure):
+        on_batches = any(group.get("steps_per_epoch") for group in self.param_groups)
+        if not callable(closure) and not (closure is None and on_batches):
             raise TypeError(_CLOSURE_FORM.format(closure))
         return self._driver.step(closure)
 
@@ -283,7 +293,12 @@ class SpliceOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         self.defaults = _SCHEDULER_DEFAULTS | self.defaults
         self._unchecked = None
-        self._driver = Driver(self, self._process_group)
+        before, self._driver = vars(self).get("_driver"), Driver(self, self._process_group)
+        if before is not None and before.watcher is not None:
+            before.watcher.take()
+            self._driver.watcher = before.watcher
+        if any(group.get("steps_per_epoch") for group in self.param_groups):
+            self._driver.watch()
 
 
 def driver_of(optimizer: SpliceOptimizer) -> Driver:
