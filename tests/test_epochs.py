@@ -256,7 +256,7 @@ def test_a_step_calls_once_keeps_the_budget_and_no_rows():
             return calls[-1]
 
         loss = optimizer.step(closure)
-        assert len(calls) == (1 if step else 3) and head.weight.count_nonzero() <= 3
+        assert len(calls) == 1 and head.weight.count_nonzero() <= 3
         if step:
             assert loss == approx(closure_for("plain", before, x, y[rows], "logistic")().item())
         sizes.append(len(pickle.dumps(optimizer.state_dict())))
@@ -394,11 +394,6 @@ def test_a_full_batch_state_goes_on_in_the_loop_and_a_damaged_one_is_refused():
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda head, x, y: F.huber_loss(head(x)[:, 0], y), r"none of those.*HeadLoss"),
-        (lambda head, x, y: F.l1_loss(head(x)[:, 0], y), "none of those"),
-        (lambda head, x, y: mse(head, x, y).sqrt(), "none of those"),
-        (lambda head, x, y: F.mse_loss(head(x)[:, 0].tanh(), y), "none of those"),
-        (lambda head, x, y: mse(head, x, y[torch.randperm(12)]), "drawn inside"),
         (lambda head, x, y: mse(head, x, y) + head.weight.abs().sum(), "another way"),
         (lambda head, x, y: mse(head, x + head.weight, y), "features depend"),
         (lambda head, x, y: F.mse_loss(x @ head.weight[0].exp(), y), "leave steps_per_epoch out"),

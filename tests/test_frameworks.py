@@ -1,5 +1,7 @@
 """Lightning, skorch, accelerate, torch.compile and autocast, against the real packages."""
 
+import math
+
 import accelerate
 import lightning
 import pytest
@@ -9,7 +11,7 @@ import torch.nn.functional as F
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from pytest import approx
 from sklearn.model_selection import GridSearchCV
-from support import BEST, build, linear, problem_b, run
+from support import BEST, build, flat, linear, problem_b, run
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchscope import HeadLoss, SpliceOptimizer
@@ -73,9 +75,86 @@ def test_lightning_on_mini_batches(precision, tmp_path):
     assert F.mse_loss(model.head(X)[:, 0], y).item() == approx(BEST, rel=tolerance)
 
 
-def test_lightning_warns_of_accumulated_mini_batches():
-    with pytest.warns(UserWarning, match="accumulate_grad_batches"):
-        train(Probe(steps_per_epoch=2), 1, batch_size=10, accumulate_grad_batches=2)
+@pytest.mark.parametrize("batch_size", [10, 7, 9])
+def test_lightning_accumulates_mini_batches(batch_size):
+    """With 7 rows the last batch is short, and with 9 the last step has one batch."""
+    model = Probe(steps_per_epoch=math.ceil(40 / batch_size / 2), weight_decay=0.1)
+    train(model, 4, batch_size=batch_size, accumulate_grad_batches=2)
+    assert flat(model) == approx(ridge_fit(0.1), abs=1e-4)
+
+
+def test_lightning_accumulates_a_general_loss_and_logs_each_batch_once():
+    class Robust(Probe):
+        rows = 0
+
+        def training_step(self, batch, _):
+            self.rows += len(batch[0])
+            return F.smooth_l1_loss(self.head(batch[0])[:, 0], batch[1])
+
+    model = Robust(steps_per_epoch=2)
+    train(model, 15, batch_size=10, accumulate_grad_batches=2)
+    assert model.rows == 15 * 40
+    assert F.mse_loss(model.head(X)[:, 0], y).item() == approx(BEST, rel=1e-2)
+
+
+def ridge_fit(decay):
+    """The closed form on the best support, as a head's flat parameters."""
+    design = F.pad(X[:, SUPPORT], (0, 1), value=1.0).double()
+    gram = design.T @ design / 20 + decay * torch.diag(torch.tensor([1.0, 1, 1, 0]))
+    found = torch.linalg.solve(gram, design.T @ y.double() / 20).float()
+    return torch.zeros(9).index_put_((torch.tensor([*SUPPORT, 8]),), found)
+
+
+@pytest.mark.parametrize("precision", ["no", "bf16"])
+def test_accelerate_accumulates_without_a_closure(precision):
+    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+    accelerator = accelerate.Accelerator(mixed_precision=precision, gradient_accumulation_steps=3)
+    head = torch.nn.Linear(8, 1)
+    inner = SpliceOptimizer(head.parameters(), 3, steps_per_epoch=2, weight_decay=0.1)
+    loader = DataLoader(TensorDataset(X, y), batch_size=9, shuffle=True)
+    model, optimizer, loader = accelerator.prepare(head, inner, loader)
+    for _ in range(4):
+        for x, target in loader:
+            with accelerator.accumulate(model):
+                accelerator.backward(F.mse_loss(model(x)[:, 0], target))
+                optimizer.step()
+                optimizer.zero_grad()
+    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+    assert flat(head).cpu() == approx(ridge_fit(0.1), abs=1e-4 if precision == "no" else 2e-2)
+
+
+@pytest.mark.parametrize("accumulated", [1, 3])
+def test_the_transformers_trainer(accumulated, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    config = transformers.BertConfig(
+        vocab_size=12, hidden_size=32, num_hidden_layers=1, num_attention_heads=2,
+        intermediate_size=32, num_labels=3, initializer_range=0.2, hidden_dropout_prob=0,
+        attention_probs_dropout_prob=0,
+    )  # fmt: skip
+    model = transformers.BertForSequenceClassification(config)
+    model.bert.requires_grad_(False)
+    tokens, head = torch.randint(12, (190, 4)), model.classifier
+    labels = tokens[:, 0] % 3
+    data = [{"input_ids": row, "labels": label} for row, label in zip(tokens, labels, strict=True)]
+    options = {"unit": "column", "weight_decay": 0.01}
+    optimizer = SpliceOptimizer(head, 5, steps_per_epoch=6 // accumulated, **options)
+    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+    arguments = transformers.TrainingArguments(
+        tmp_path, per_device_train_batch_size=32, gradient_accumulation_steps=accumulated,
+        num_train_epochs=9, use_cpu=True, report_to=[], disable_tqdm=True, eval_strategy="epoch",
+        per_device_eval_batch_size=190, save_strategy="epoch", save_total_limit=1,
+    )  # fmt: skip
+    trainer = transformers.Trainer(
+        model, arguments, train_dataset=data, eval_dataset=data, optimizers=(optimizer, None)
+    )
+    trainer.train()
+    features = model.bert(tokens).pooler_output
+    found = HeadLoss(head, features, labels, "multinomial", l2=0.01)().item()
+    other = torch.nn.Linear(32, 3)
+    best = SpliceOptimizer(other, 5, **options).solve(
+        HeadLoss(other, features, labels, "multinomial")
+    )
+    assert head.weight.any(0).sum() == 5 and found <= 1.02 * best.loss
 
 
 def test_skorch_on_mini_batches():

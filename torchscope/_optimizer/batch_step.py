@@ -330,8 +330,8 @@ class BatchStepper:
 def _require_ridge(sums: Sums) -> None:
     if sums["penalties"]:
         refuse(
-            "the weight enters the loss in another way than by the layer and a ridge, which it did "
-            "not seem to at the first step (use weight_decay for a penalty)"
+            "the weight enters the loss in another way than by the layer and a ridge, unlike what "
+            "it seemed at the first step (use weight_decay for a penalty)"
         )
 
 
