@@ -21,7 +21,7 @@ TREES = {
 # Members of named tuples and of torch's tensors.
 FOREIGN = {"_replace", "_asdict", "_base", "_values", "_version"}
 # Of torch itself, for the hooks on a head.
-FOREIGN |= {"_C", "_disable_dynamo", "_is_fwd_grad_enabled", "_saved_self", "_saved_other"}
+FOREIGN |= {"_C", "_is_fwd_grad_enabled", "_saved_self", "_saved_other"}
 
 
 def imports(module):

@@ -37,6 +37,12 @@ class Batch:
     #: The "size", and the "value", "ridges" and "normaliser" times it. Also the numbers of
     #: "batches", of terms that "mismatch" the form, and of "penalties" that are no ridge.
     sums: Sums
+    #: How many of the user's batches it is. They are equally long.
+    count: int = 1
+
+    def split(self, table: Tensor) -> Tensor:
+        """A (k, n) table as (k, count, n / count)."""
+        return table.unflatten(1, (self.count, -1))
 
 
 def is_ridge(overlap: Tensor | float, size: Tensor | float, norm: Tensor | float) -> Tensor | bool:
@@ -81,7 +87,7 @@ def combined(form: Form, readings: list[Reading], norm: Tensor) -> Batch:
         "mismatch": found.mismatch,
         "penalties": others,
     }
-    return Batch(found.loss, 1.0, outputs, sums)
+    return Batch(found.loss, 1.0, outputs, sums, count)
 
 
 def declared(

@@ -1,4 +1,4 @@
-"""The part of an autograd graph that lies between a loss and the heads that it was computed from."""
+"""The part of an autograd graph between a loss and the heads that it was computed from."""
 
 from __future__ import annotations
 

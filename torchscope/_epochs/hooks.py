@@ -19,9 +19,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
+from .._support.compiler import never_compiled
 from .graph import Graph, Observer
 
-BACKWARDS = (Tensor.backward, torch.autograd.backward)
+_BACKWARDS = (Tensor.backward, torch.autograd.backward)
+_GRADIENT = vars(torch._C.TensorBase)["grad"].__get__
 # These depend on a tensor's exact class.
 _CLASS_SENSITIVE = {Tensor.__repr__, Tensor.__format__, Tensor.__reduce_ex__, Tensor.__deepcopy__}
 
@@ -35,12 +37,15 @@ class Output(Tensor):
     """A tensor that was computed from a head's outputs while gradients were recorded."""
 
     @classmethod
-    @torch._disable_dynamo
+    @never_compiled
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         with torch._C.DisableTorchFunctionSubclass():
-            if func in BACKWARDS:
-                return backward(func, args, kwargs)
+            if func in _BACKWARDS:
+                return _backward(func, args, kwargs)
+            if func == _GRADIENT and not (args[0].is_leaf or args[0].retains_grad):
+                # The compiler asks for it, and torch's warning would name this line.
+                return None
             if func in _CLASS_SENSITIVE:
                 args[0].__class__ = Tensor
                 try:
@@ -59,8 +64,8 @@ def _is_in_function() -> bool:
     return not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
 
 
-def backward(func: Any, args: Any, kwargs: dict[str, Any]) -> None:
-    """Show the loss to the observers of its heads, and then call `func`, one of `BACKWARDS`."""
+def _backward(func: Any, args: Any, kwargs: dict[str, Any]) -> None:
+    """Show the loss to the observers of its heads, and then call `func`, one of `_BACKWARDS`."""
     roots = [args[0]] if isinstance(args[0], Tensor) else [*args[0]]
     seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
     seeds = [seeds] * len(roots) if seeds is None or isinstance(seeds, Tensor) else seeds
@@ -125,7 +130,8 @@ class _Hooked:
 
     def __call__(self) -> dict[str, Any]:
         module: Any = self._module()
-        state = dict(type(module).__getstate__(module))
+        kind: Any = type(module)
+        state = dict(kind.__getstate__(module))
         del state["__getstate__"]
         hooks = state["_forward_hooks"].items()
         state["_forward_hooks"] = OrderedDict(it for it in hooks if it[1] is not _forward_hook)
@@ -157,7 +163,7 @@ def _forbids_graph_breaks() -> bool:
 vars(_forbids_graph_breaks)["_dynamo_marked_constant"] = True
 
 
-@torch._disable_dynamo
+@never_compiled
 def _observed(module: nn.Module, inputs: tuple[Tensor], output: Tensor) -> Tensor:
     hooked = vars(module).get("__getstate__")
     for reference in hooked.observers if hooked and inputs else ():

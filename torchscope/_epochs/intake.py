@@ -67,7 +67,7 @@ class Intake:
         if len(self._staged) > 1 and self._is_full(self._staged, 4):
             # So that memory is bounded without a step. One that is skipped must find nothing to
             # take back, so batches that overflowed are left out here.
-            self._staged = [it for it in self._staged if it.terms["screening"].sum().isfinite()]
+            self.drop_overflows()
             self._accept()
             self._reduce(form)
 
@@ -83,6 +83,10 @@ class Intake:
             terms |= self._moments.terms(design, weights)
         accumulate(self._sums, terms)
         self._has_batch = True
+
+    def drop_overflows(self) -> None:
+        """Forget those batches of the step to come whose derivatives are not finite."""
+        self._staged = [each for each in self._staged if each.reading.is_finite()]
 
     def discard(self) -> None:
         """Forget the batches of the step to come."""

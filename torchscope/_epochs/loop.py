@@ -31,9 +31,9 @@ _MOMENTS_PERIOD = 8
 _COLLINEAR = 1e-3
 
 _OTHER_DATA = (
-    "the targets of this epoch plainly differ from those of the last, so steps_per_epoch={} steps do "
-    "not cover the same data, and the head fits only a part of it. Pass the number of steps in a "
-    "whole pass, or shuffle the data."
+    "the targets of this epoch plainly differ from those of the last, so steps_per_epoch={} steps "
+    "do not cover the same data, and the head fits only a part of it. Pass the number of steps in "
+    "a whole pass, or shuffle the data."
 )
 
 
@@ -125,22 +125,23 @@ class Loop:
         moments.add(terms)
         self._follow(state.region, moments.scores(self._budget, self._grid(), **terms))
 
-    def end_step(self, length: int) -> bool:
-        """Count a step of an epoch of `length` steps. Has the window ended?"""
+    def end_step(self, length: int, count: int) -> bool:
+        """Count `count` steps of an epoch of `length` steps. Has the window ended?"""
         state, window, intake = self.state, self.state.window, self.intake
-        state.steps += 1
+        ends_epoch = state.steps % length + count >= length
+        state.steps += count
         if window is None or intake is None:
             return False
-        window.steps += 1
+        window.steps += count
         intake.end_step(state.form)
         intake.measures_moments = not state.region.epochs or not state.steps % _MOMENTS_PERIOD
         halves = (length >> shift for shift in range(1, length.bit_length()))
-        if state.steps % length and state.steps not in halves:
+        if not ends_epoch and state.steps not in halves:
             return False
         intake.flush(state.form)
-        if not window.sums or not window.sums["size"] > 0:
+        if not window.sums or not (window.sums["size"] > 0 or window.sums["mismatch"]):
             return False
-        if not state.steps % length:
+        if ends_epoch:
             return True
         # A head that is already trained would only lose by a fit to some of the rows.
         start = state.region.points[-1]
@@ -162,14 +163,20 @@ class Loop:
             state.collinear, region = True, replace(region, converged=False, damping=1.0)
         scores = None
         if near:
-            gradients = (
-                window.sums[it] / window.sums["screened"] for it in ("screening", "bias_gradient")
+            gradient, bias_gradient = (
+                window.sums[name] / window.sums["screened"]
+                for name in ("screening", "bias_gradient")
             )
             rest = window.mean("curvatures"), window.ridges()[0]
-            scores = state.moments.scores(self._budget, self._grid(), *gradients, *rest)
+            scores = state.moments.scores(
+                self._budget, self._grid(), gradient, bias_gradient, *rest
+            )
         if whole:
             state.moments.fade()
         self._follow(replace(region, converged=region.converged and not other_data), scores)
+        if state.steps > length and state.window is not None:
+            # After a skipped step, the last window may have taken the first steps of this epoch.
+            state.window.steps = state.steps % length
         if other_data:
             warnings.warn(_OTHER_DATA.format(length), stacklevel=2)
 

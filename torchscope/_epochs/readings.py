@@ -52,6 +52,9 @@ class Reading:
     #: The loss's form, if it was identified on this batch.
     form: Form | None = None
 
+    def is_finite(self) -> bool:
+        return bool((self.value + self.gradient.sum() + self.products.sum()).isfinite())
+
     def divided(self, scale: Tensor | float) -> Reading:
         """The reading of the loss over `scale`."""
         if not isinstance(scale, Tensor) and scale == 1:
@@ -224,25 +227,35 @@ class Derivatives:
                 return False
         return True
 
-    def _ridge(self, param: Tensor, eps: float, noise: Tensor | float = 0.0,
-               product_noise: Tensor | float = 0.0) -> float:  # fmt: skip
-        """The ridge on `param`. Raises if it enters the loss in another way."""
+    def _ridge(
+        self, param: Tensor, eps: float, noise: Tensor | float = 0.0,
+        product_noise: Tensor | float = 0.0,
+    ) -> float:  # fmt: skip
+        """The ridge on `param`. Raises if it enters the loss in another way.
+
+        Its direct gradient, and that gradient's derivative, may be off by the two noises.
+        """
         if (direct := self._direct.get(param)) is None:
             return 0.0
         # At zero weights, only the second derivative shows a ridge.
-        values, product = param.detach(), direct.detach()
-        if not values.any():
-            values, noise = irregular(values), product_noise if _is_small(product, noise) else -1.0
-            try:
-                with torch.no_grad():
-                    product = derivative([direct], [param], [values])[0].nan_to_num(0, 0, 0)
-            except RuntimeError:
-                product = torch.zeros_like(values)
-        values, product = (it.reshape(-1).to(self._dtype) for it in (values, product))
-        if _is_small(product, noise) and not self._graph.takes_absolute_value_of(param):
-            return 0.0
-        ridge = float(product @ values / (values @ values))
-        if ridge > 0 and noise >= 0 and _is_close(product, ridge * values, eps, noise / slack(eps)):
+        direction = irregular(param)
+        try:
+            with torch.no_grad():
+                product = derivative([direct], [param], [direction])[0].nan_to_num(0, 0, 0)
+        except RuntimeError:
+            direction, product = param, direct
+        values, direct, direction, product = (
+            it.detach().to_dense().reshape(-1).to(self._dtype)
+            for it in (param, direct, direction, product)
+        )
+        ridge = 0.0
+        if not _is_small(product, product_noise):
+            ridge = float(product @ direction / (direction @ direction))
+        if (
+            (ridge > 0 or not (ridge or self._graph.takes_absolute_value_of(param)))
+            and _is_close(product, ridge * direction, eps, product_noise / slack(eps))
+            and _is_close(direct, ridge * values, eps, noise / slack(eps))
+        ):
             return ridge
         refuse(
             f"the parameter of shape {tuple(param.shape)} enters the loss in another way than by "

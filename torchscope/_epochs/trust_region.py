@@ -171,7 +171,7 @@ def _adapted(region: TrustRegion, gain: float, tolerance: float) -> TrustRegion:
     if gain >= _GOOD * region.promised:
         return replace(region, damping=max(region.damping / _FACTOR, 1.0))
     if gain < _POOR * region.promised and region.promised > tolerance:
-        return replace(region, damping=region.damping * _FACTOR)
+        return replace(region, damping=region.damping * _FACTOR ** (1 + (gain < 0)))
     return region
 
 

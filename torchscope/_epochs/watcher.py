@@ -13,9 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from .._closure.calls import Caller, Closure
-from .._closure.tracing.interception import Interceptor
+from .._closure.tracing.interception import WeightInterceptor
 from .._closure.tracing.products import Product, is_data
 from .._head.losses.named import Canonical
+from .._support.compiler import inside_compiled_function
 from . import hooks
 from .families import FAMILIES, Form
 from .graph import Call, Graph, marked
@@ -38,6 +39,14 @@ class Seen:
     stray: Tensor | None = None
     #: Why a batch could not be read. It is raised by the step, not by the user's `backward`.
     error: ValueError | None = None
+    #: The last pass's loss scale, and how often it fell. GradScaler lowers it at a skipped step.
+    scale: Tensor | float = 0.0
+    skipped: Tensor | int = 0
+
+    def note_scale(self, scale: Tensor | float) -> None:
+        if self.passes > 1:
+            self.skipped = self.skipped + ((scale < self.scale) & (self.scale > 1))
+        self.scale = scale
 
 
 class Watcher:
@@ -50,6 +59,8 @@ class Watcher:
         #: Takes in a batch at once, or returns False.
         self.sink: Callable[[], Callable[[Reading], bool] | None] = lambda: None
         self._paused = False
+        #: Have batches come between the calls of a closure, as under Lightning's accumulation?
+        self.accumulates = False
         self._seen = Seen()
         #: The batches of the running closure.
         self._own: list[Reading] | None = None
@@ -140,7 +151,9 @@ class Watcher:
                 reading = self._differentiated(graph)
                 if self._own is not None:
                     self._own.append(reading)
-                elif self.form is None or not self._offer(reading := reading.unscaled(self.form)):
+                    return
+                seen.note_scale(reading.factors[0] if reading.factors else 1.0)
+                if self.form is None or not self._offer(reading := reading.unscaled(self.form)):
                     self._keep(reading)
         except ValueError as error:
             seen.error = error.with_traceback(None)
@@ -173,10 +186,13 @@ class Watcher:
         the closure is run again.
         """
         form, self._traced = self.form, self._traced or not self.hooked
-        self._own = own = []
+        self.accumulates = self.accumulates or seen.passes > 0
+        own: list[Reading] = []
+        self._own = own
         caller.closure = lambda: self._finished(closure())
+        tracer = _Tracer(self) if self._traced else None
         try:
-            caller.local(_Tracer(self) if self._traced else None, synchronised=True)
+            caller.local(tracer, synchronised=True)
         finally:
             self._own, inside, caller.closure = None, self.take(), lambda: None
             caller.layout.clear_gradients()
@@ -193,8 +209,10 @@ class Watcher:
             raise inside.error
         if not own:
             refuse("the loss was not seen to come from a product of the weight with features")
+        if tracer is not None:
+            caller.weights_in_compiled_code = tracer.in_compiled_code
         reading = joined(own)
-        if seen.passes and self.form is not None:
+        if self.accumulates and self.form is not None:
             # The closure is the last of several accumulated batches, and is treated as they are.
             return reading.unscaled(self.form)
         value = caller.last.to(reading.value)
@@ -228,24 +246,21 @@ def _scale(reading: Reading, returned: Tensor) -> Tensor | float:
     return scale
 
 
-class _Tracer(Interceptor):
+class _Tracer(WeightInterceptor):
     """Notes the products with the weight in a closure, however they are written."""
-
-    lazy = True
 
     def __init__(self, watcher: Watcher) -> None:
         super().__init__(watcher.layer[:1])
         self._watcher = watcher
+        #: Was a product part of a function or module under `torch.compile`?
+        self.in_compiled_code = False
 
     def handle(self, product: Product, ordinary: Callable[[], Tensor]) -> Tensor:
         if not torch.is_grad_enabled() or not product.count:
             return ordinary()
+        self.in_compiled_code = self.in_compiled_code or inside_compiled_function()
         outputs = self._watcher.noted(
             product.features(), product.compute(), None, product.transposed
         )
+        outputs.__class__ = hooks.Output
         return product.arrange(outputs)
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in hooks.BACKWARDS:
-            return hooks.backward(func, args, kwargs or {})
-        return super().__torch_function__(func, types, args, kwargs)

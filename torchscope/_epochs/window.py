@@ -95,8 +95,9 @@ class Window:
         losses, gradients, curvature = _derivatives(loss, outputs)
         curvature = floored(batch, gradients[0], curvature)
         if self.flattened and loss.saturates and loss.non_negative:
-            means = (curvature.sum(1, True) / loss.weights.sum(1, True)).nan_to_num_(0.0)
-            curvature = torch.addcmul(curvature, means, loss.weights, value=_SHARE_OF_MEAN)
+            parts, weights = batch.split(curvature), batch.split(loss.weights)
+            means = (parts.sum(2, True) / weights.sum(2, True)).nan_to_num_(0.0)
+            curvature = torch.addcmul(parts, means, weights, value=_SHARE_OF_MEAN).flatten(1)
         terms = {
             "losses": losses,
             # Half of Pearson's statistic: of the loss's size, but free of any constant in it.
@@ -136,7 +137,7 @@ def accumulate(sums: Sums, terms: Sums) -> None:
 
 
 def floored(batch: Batch, gradient: Tensor, curvature: Tensor) -> Tensor:
-    """The (k, n) `curvature`, raised where Newton's step for a single term would be far too long."""
+    """The (k, n) `curvature`, raised where Newton's step for one term would be far too long."""
     loss, size = batch.loss, gradient.abs()
     if loss.saturates and loss.non_negative:
         return curvature.maximum(size / _MAX_RESPONSE)
@@ -147,9 +148,11 @@ def floored(batch: Batch, gradient: Tensor, curvature: Tensor) -> Tensor:
     if loss.name:
         return curvature
     # The user's loss may be straight in places, or everywhere. This is its typical residual.
-    value = batch.sums["value"].abs() / batch.multiplier
-    typical = torch.where(curvature.any(), size.sum() / curvature.sum(), value / size.sum())
-    return curvature.maximum((size / (_MAX_RESPONSE / 2 * typical)).nan_to_num_(0.0, 0.0))
+    value = batch.sums["value"].abs() / batch.multiplier / batch.count
+    sizes, curvatures = (batch.split(it).sum((0, 2))[:, None] for it in (size, curvature))
+    typical = torch.where(curvatures > 0, sizes / curvatures, value / sizes)
+    floor = (batch.split(size) / (_MAX_RESPONSE / 2 * typical)).flatten(1)
+    return curvature.maximum(floor.nan_to_num_(0.0, 0.0))
 
 
 def _derivatives(loss: Loss, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -84,24 +84,28 @@ class BatchStepper:
 
     def step(
         self, closure: Closure | None, progress: Progress, units: Tensor, settings: Settings,
-        length: int, skipped: bool,
+        length: int,
     ) -> tuple[Progress, Tensor, Tensor | None]:  # fmt: skip
-        """Returns the new progress and support, and the closure's loss. A `skipped` step only
-        counts towards the epoch. On any error the parameters are put back."""
+        """Returns the new progress and support, and the closure's loss. On any error the parameters
+        are put back."""
         state, loop, seen = self._state, self._loop, self.watcher.take()
-        unchanged = self._is_unchanged(progress, units)
-        if not unchanged:
+        if not (same_weights := self._has_same_weights()):
             self._remember()
+            if loop.intake is not None:
+                # It is not known at which weights they were computed.
+                loop.intake.discard()
+        left = self._left
+        unchanged = same_weights and left and left[0] is units and left[1] == progress.options
         region, values = state.region, loop.values
         try:
             with self._ranks.together():
-                if loop.intake is not None and (skipped or not unchanged):
-                    loop.intake.discard()
+                if skipped := max(self._ranks.gather(int(seen.skipped))):
+                    self._drop_overflows(seen)
                 if not unchanged:
                     self._adopt(progress, units)
-                loss = None if skipped else self._take_batches(closure, seen)
-                if loop.end_step(length):
-                    self._close(closure, seen, length, settings)
+                loss = self._take_batches(closure, seen)
+                if loop.end_step(length, 1 + skipped):
+                    self._close(closure, length, settings)
                 elif state.held:
                     loop.hold(0)
         except BaseException:
@@ -138,9 +142,9 @@ class BatchStepper:
         pairs = zip(self._layout.params, self._copies, strict=True)
         return self._left is not None and all(it._version == old for it, (_, old) in pairs)
 
-    def _is_unchanged(self, progress: Progress, units: Tensor) -> bool:
-        """Are the support, the options and the weights those that the last step left?"""
-        if self._left is None or self._left[0] is not units or self._left[1] != progress.options:
+    def _has_same_weights(self) -> bool:
+        """Are the weights those that the last step left?"""
+        if self._left is None:
             return False
         # A write through `.data` is seen only in the values, and on a device that would be a wait.
         if self._layout.device.type != "cpu" and self._is_untouched():
@@ -163,10 +167,13 @@ class BatchStepper:
         self._loop.place(point)
         if state.window is None or not torch.equal(units, before):
             self._loop.start(point)
-        elif state.traits and state.traits.measured_eps is not None:
+        elif self._is_general() and not self._loop.values.equal(state.window.points[state.held]):
             # Such a loss is known only where it was measured.
-            if not torch.equal(self._loop.values, state.window.points[state.held]):
-                self._loop.start(point)
+            self._loop.start(point)
+
+    def _is_general(self) -> bool:
+        """Is the loss none of the known ones?"""
+        return self._state.form is not None and self._state.form.family is None
 
     def _inform_watcher(self) -> None:
         self.watcher.form = self._state.form
@@ -188,10 +195,17 @@ class BatchStepper:
             return False
         if reading.penalty is not None and reading.value.is_cpu:
             norm = float(torch.linalg.vector_norm(loop.values[:, 1:]))
-            if not is_ridge(*reading.penalty.tolist(), norm):
+            overlap, size = reading.penalty.tolist()
+            if not is_ridge(overlap, size, norm):
                 return False
         loop.intake.stage(reading, form, loop.values)
         return True
+
+    def _drop_overflows(self, seen: Seen) -> None:
+        """Forget the batches for which a GradScaler has skipped a step."""
+        seen.kept = [each for each in seen.kept if each[0].is_finite()]
+        if self._loop.intake is not None:
+            self._loop.intake.drop_overflows()
 
     def _take_batches(self, closure: Closure | None, seen: Seen) -> Tensor | None:
         """Give the loop the batches that it does not have yet, and return the closure's loss."""
@@ -219,7 +233,7 @@ class BatchStepper:
             if reading is not None and not self._staged(reading):
                 readings.append((reading, self._layout.join(self.watcher.layer)))
         found = [self._batch_of(reading, weights) for reading, weights in readings]
-        if closure is None and state.form is not None and state.form.family is None:
+        if closure is None and self._is_general():
             self._refuse_general(readings[0][0] if readings else None)
         self._add([*batches, *(each for each in found if each is not None)])
         if seen.forgotten and state.window is not None:
@@ -236,7 +250,7 @@ class BatchStepper:
         design = design_of(reading.features, layer[0].dtype)
         if not (reading.gradient.any() or reading.products.any()):
             return None
-        if not (reading.value.isfinite() & reading.gradient.isfinite().all()):
+        if not reading.is_finite():
             design.require_finite()
             if state.form is None:
                 _refuse_non_finite(reading.value)
@@ -280,28 +294,28 @@ class BatchStepper:
             loop.intake.add(design, batch, loop.values)
         return None
 
-    def _close(self, closure: Closure | None, seen: Seen, length: int, settings: Settings) -> None:
+    def _close(self, closure: Closure | None, length: int, settings: Settings) -> None:
         """End the window, unless its sums show that something is wrong."""
         state, loop, window = self._state, self._loop, self._state.window
-        assert window is not None and state.traits is not None
+        assert window is not None
         tried = len(state.region.points) > 1
-        if not window.is_finite() or window.sums["penalties"]:
+        if window.sums["mismatch"] and closure is None:
+            loop.retreat()
+            self._refuse_general(None)
+        elif window.sums["mismatch"]:
+            # Go on with the loss as a general one.
+            loop.hold(len(state.region.points) - 1)
+            loop.start(state.region.points[-1])
+            state.form, state.general = None, True
+        elif not window.is_finite() or window.sums["penalties"]:
             loop.retreat()
             if window.is_finite():
                 _require_ridge(window.sums)
             if not tried:
                 _refuse_non_finite(window.mean("value"))
-        elif window.sums["mismatch"]:
-            if closure is None:
-                loop.retreat()
-                self._refuse_general(None)
-            # Go on with the loss as a general one.
-            loop.hold(len(state.region.points) - 1)
-            loop.start(state.region.points[-1])
-            state.form, state.general = None, True
         else:
             loop.close(length, settings)
-            if state.held and seen.passes and state.traits.measured_eps is not None:
+            if state.held and self.watcher.accumulates and self._is_general():
                 # The next batches come before the next step, and must measure the trial.
                 loop.hold(0)
 

@@ -311,11 +311,9 @@ class Driver:
             watcher = self.watch() or refuse_network(budget)
             stepper = BatchStepper(budget, self.ranks(), groups, saved, watcher)
             self._batch_stepper, self.stepper = stepper, None
-        # GradScaler sets this for the length of a step.
-        skipped = self.ranks().any(bool(getattr(self._optimizer, "found_inf", False)))
         with _without_autocast_or_grad(stepper.caller):
             progress, units, loss = stepper.step(
-                closure, progress, self.units(budget), settings, length, skipped
+                closure, progress, self.units(budget), settings, length
             )
         self._store(budget, units, progress)
         return loss

@@ -73,9 +73,6 @@ class SpliceOptimizer(torch.optim.Optimizer):
             True is as None, but raises if the kernel is not built.
     """
 
-    # So that GradScaler calls `step` for a batch that has overflowed, which counts towards the epoch.
-    _step_supports_amp_scaling = True
-
     def __init__(
         self,
         params: Any,
