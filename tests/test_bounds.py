@@ -58,6 +58,14 @@ def test_the_best_weights_are_found(kind, case, seed):
     assert result.loss == approx(best) and numpy(head.weight)[0] == approx(weights, abs=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_caps_that_few_supports_can_reach_the_total_with(seed):
+    (X, y), rng = correlated(seed), np.random.default_rng(seed)
+    caps = rng.permutation([*rng.uniform(0.02, 0.3, 7), 0.4, 0.45, 0.5])
+    result = fit("head", X, y, 3, bounds=(0, caps), total=1.0)[1]
+    assert result.loss == approx(enumerated(X, y, 3, 0 * caps, caps, 1.0)[0])
+
+
 def test_each_output_may_have_its_own():
     X, Y = correlated(0, p=8, outputs=2)
     low, high = np.stack([LOW, LOW[::-1]]), torch.tensor([[0.3], [0.8]], dtype=torch.float64)

@@ -193,6 +193,15 @@ def test_sparse_pca():
     )
     assert ran.result.support.tolist() == columns
     assert -ran.result.loss == pytest.approx(variance, 1e-6)
+    for seed in range(3):
+        # A factor of 8 variables beside a broad one, which the dense component follows.
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((200, 200))
+        X[:, :8] += 0.9 * rng.standard_normal((200, 1))
+        X[:, 100:] += 0.5 * rng.standard_normal((200, 1))
+        for matrix in (np.cov(X.T), np.corrcoef(X.T)):
+            found = -ran.sparse_component(ran.correlation.new_tensor(matrix), 8)[1].loss
+            assert found >= np.linalg.eigvalsh(matrix[:8, :8])[-1] - 1e-6
 
 
 def test_sparse_probe():

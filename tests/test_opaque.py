@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 from support import correlated, fit, linear
 
 from torchscope import HeadLoss, SpliceOptimizer, datasets
-from torchscope._closure.objective import curvature
+from torchscope._closure.objective import curvature, screening
 from torchscope._closure.objective.differences import Differences, Hessian
 from torchscope._closure.objective.sketch import Sketch, balanced
 
@@ -238,3 +238,12 @@ def test_without_convexity_the_default_is_no_worse_than_the_paper(problem, seed)
         return SpliceOptimizer(w, 4, start=how, search=search).solve(lambda: loss(w)).loss
 
     assert reached("swap") <= reached("paper") + 1e-8
+
+
+def test_screening_in_chunks_gives_the_same_fit(monkeypatch):
+    X, y = correlated(0, 60, 400)
+    whole = fit("opaque", X, y, 3)[1]
+    monkeypatch.setattr(screening, "_MAX_RIGHT_SIDES", 64)
+    chunked = fit("opaque", X, y, 3)[1]
+    assert chunked.support.tolist() == whole.support.tolist()
+    assert chunked.loss == pytest.approx(whole.loss)

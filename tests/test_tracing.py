@@ -121,11 +121,15 @@ def test_a_transformer_gives_its_own_features(batches):
 
     head, parts = nn.Linear(16, 1), torch.arange(64).chunk(batches)
     target = features(slice(None))[:, :3].sum(1)
-    result = SpliceOptimizer(head, 3).solve(
-        lambda: sum(F.mse_loss(head(features(rows))[:, 0], target[rows]) for rows in parts)
-    )
+
+    def closure():
+        return sum(F.mse_loss(head(features(rows))[:, 0], target[rows]) for rows in parts)
+
+    result = SpliceOptimizer(head, 3).solve(closure)
     assert (result.structure, result.support.tolist()) == ("head", [0, 1, 2])
     assert result.loss < 1e-10
+    with torch.inference_mode(), pytest.warns(UserWarning, match="padded tokens"):
+        SpliceOptimizer(head, 3).step(closure)
 
 
 @pytest.mark.parametrize("backward", [False, True])

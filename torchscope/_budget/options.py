@@ -209,7 +209,8 @@ def holds_biases(group: Group, own_keys: set[str], groups: list[Group]) -> bool:
     """
     if own_keys & _BUDGET_OPTIONS or any(param.ndim > 1 for param in group["params"]):
         return False
-    dimensions, lengths = 2 if "weight_decay" in own_keys else 1, set()
+    dimensions = 2 if "weight_decay" in own_keys else 1
+    lengths: set[int] = set()
     for weight in (param for other in groups if other is not group for param in budgeted(other)):
         if weight.ndim > 1:
             lengths.update(weight.shape[:dimensions])

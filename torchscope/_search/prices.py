@@ -11,12 +11,14 @@ import math
 import torch
 from torch import Tensor
 
+from .._solvers.box_with_sums import BoxWithSums
 from .._support.devices import add_at
 from .._support.ragged import pick, rows_of
 from . import tuning
 from .groups import Cells, group_prices
 from .model import Model
 from .tableau import Tableau
+from .totals import exchanges_out_of_reach
 
 
 class Prices:
@@ -66,6 +68,8 @@ class Prices:
         gains: Tensor | None
         if self._pools.aligned:
             gains = over_blocks(self.tableau.exchange_gains(closed))
+            if isinstance(box := self._model.box, BoxWithSums):
+                gains = gains.masked_fill(exchanges_out_of_reach(box, self.support), 0.0)
         else:
             gains = self._scattered_exchanges(closed)
         if gains is not None and (pool := self._model.pool) is not None:

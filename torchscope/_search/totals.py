@@ -10,10 +10,23 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._solvers.box_with_sums import BoxWithSums
+from .._solvers.box_with_sums import SUM_ULPS, BoxWithSums
 from .._solvers.common import jitter_for, positive
 from .._support.ragged import pick
 from .quadratic import Hessians, Quadratic
+
+
+def exchanges_out_of_reach(box: BoxWithSums, support: Tensor) -> Tensor:
+    """(b, S, m): the exchanges after which the bounds would keep a sum from its total.
+
+    `box` is (b, 1, m), and `support` (b, S) holds positions in it.
+    """
+    totals = box.totals[:, None]
+    caps = box.high.where(totals > 0, box.low).abs().minimum(totals.abs()) * box.terms[:, 0]
+    held = caps.take_along_dim(support[:, None], 2)
+    needed = totals.abs() * (1 - SUM_ULPS * torch.finfo(caps.dtype).eps)
+    missing = needed - (held.sum(2, keepdim=True) - held)
+    return (caps[:, :, None] < missing[..., None]).any(1)
 
 
 def constrained(quadratic: Quadratic, box: BoxWithSums, live: Tensor, values: Tensor) -> Quadratic:

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .compiler import eagerly
+
+_PADDING_WARNING = (
+    "in a fit under torch.inference_mode, nn.TransformerEncoder leaves its fast path, and so gives "
+    "other values for padded tokens than it does elsewhere. Fit under torch.no_grad() instead, or "
+    "compute the features beforehand."
+)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
@@ -52,6 +60,8 @@ class _OrdinaryTensors(TorchFunctionMode):
     """Replaces inference tensors among the arguments of each torch call by ordinary ones."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is F.multi_head_attention_forward and kwargs.get("key_padding_mask") is not None:
+            warnings.warn(_PADDING_WARNING, stacklevel=2)
         if not torch.is_inference_mode_enabled():
             args, kwargs = map_tensors(_ordinary, (args, kwargs))
         return func(*args, **(kwargs or {}))
