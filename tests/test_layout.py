@@ -9,8 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "torchscope"
 LAYERS = [
     "_support", "_kernel", "_solvers", "_budget", "_search", "_head", "_closure", "_epochs",
-    "_optimizer", "_models", "_certify", "_selection", "datasets", "estimators", "_aliases",
-    "__init__",
+    "_optimizer", "_models", "_pruning", "_certify", "_selection", "datasets", "estimators",
+    "_aliases", "__init__",
 ]  # fmt: skip
 #: Subfolders in rising order. The files beside them may stand anywhere between.
 SUBFOLDERS = {"_head": ["losses", "data", "objective"], "_closure": ["tracing", "objective"]}

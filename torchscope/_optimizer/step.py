@@ -195,7 +195,8 @@ class Stepper:
                 advance = self._search.begin(start, settings, expired)
             else:
                 advance = self._search.advance(start, progress.escapes, settings, expired)
-        if source.raises_precision(objective, advance.fit, expired):
+        # The compiled kernel always works in float64.
+        if self._search.used_torch and source.raises_precision(objective, advance.fit, expired):
             return self._propose(progress, state, settings, expired)
         self._fit = fit = advance.fit
         units = state.units

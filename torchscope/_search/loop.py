@@ -45,6 +45,11 @@ class Search:
         #: The fit that the search at this size began with.
         self._origin: Fit | None = None
 
+    @property
+    def used_torch(self) -> bool:
+        """Did torch's engine make the moves of the last iteration?"""
+        return self._engine is not self._preferred
+
     def begin(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Advance:
         """The first iteration from a cold start. It only makes `point` a fit of the right size."""
         return self._iteration(self._first_iteration, point, settings, expired)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
 from ..._budget.budget import Budget
 from ..._kernel import binding
 from ..data.design import DenseDesign, HostDesign
+from ..losses.classification import LabelledMultinomial
 from ..losses.named import LOSSES
 from .fused_costs import Shape
 from .objective import HeadObjective
@@ -22,7 +25,7 @@ class FusedHead:
         """Has the kernel this loss, this kind of bias and this kind of units?"""
         terms, view, kind = objective.terms, objective.view, type(objective.terms.loss)
         # A subclass may have changed the loss, so its name is not enough.
-        if kind.name not in binding.LOSSES or kind is not LOSSES[kind.name]:
+        if kind.name not in binding.LOSSES or kind not in (LOSSES[kind.name], LabelledMultinomial):
             return False
         if terms.ranks.size > 1 or budget.box is not None or not budget.count:
             return False
@@ -34,8 +37,8 @@ class FusedHead:
 
     def __init__(self, objective: HeadObjective, budget: Budget) -> None:
         self.problem, self._budget, self._view = objective.problem, budget, objective.view
-        terms, view, design = objective.terms, objective.view, objective.problem.design
-        self._problems = view.outputs if terms.split else 1
+        design = objective.problem.design
+        self._problems = objective.view.outputs if objective.terms.split else 1
         self._longest_unit = (
             1 if budget.width == 1 else int(budget.unit_of.add(1).bincount()[1:].max())
         )
@@ -51,35 +54,45 @@ class FusedHead:
             self._matrix.stride(1) == 1 or design.entries <= _COPIED_ENTRIES
         )
         self._shapes: dict[int, Shape] = {}
-        self._quota_source = budget.quota
-        self._quota = budget.quota.to("cpu", copy=True)
+        self._quota_source, self._objective = budget.quota, objective
+
+    @functools.cached_property
+    def _arrays(self) -> dict[str, Tensor]:
+        """The tensors that `binding.Head` points to, on the CPU."""
+        terms, budget = self._objective.terms, self._budget
         offset = torch.zeros(1, 1, device="cpu") if terms.offset is None else terms.offset
-        tables = terms.loss.targets, terms.loss.weights, offset
-        self._tables = [table.cpu().double().expand(view.outputs, design.rows) for table in tables]
-        self._units = [t.cpu().contiguous() for t in (budget.unit_of, budget.pool_of, budget.kept)]
-        tolerance = objective.tolerance.share(self._problems)
-        self._fields = {
-            "rows": design.rows,
-            "width": view.width,
-            "loss": binding.LOSSES.index(terms.loss.name),
-            "delta": getattr(terms.loss, "delta", 0.0),
-            "l2": self.problem.l2,
-            "constant": terms.constant,
-            "outputs": view.outputs,
-            "problems": self._problems,
-            "relative_tolerance": tolerance.relative,
-            "absolute_tolerance": tolerance.absolute,
-            "floor": tolerance.floor,
-            "first_weight": view.weight_start,
-            "output_step": 1 if self.problem.transposed else view.width,
-            "column_step": view.outputs if self.problem.transposed else 1,
-            "first_bias": -1 if view.bias_start is None else view.bias_start,
-            "quota": self._quota.data_ptr(),
+        tables = {"targets": terms.loss.targets, "weights": terms.loss.weights, "offsets": offset}
+        units = {"unit_of": budget.unit_of, "pool_of": budget.pool_of, "kept": budget.kept}
+        shape = self._view.outputs, self.problem.design.rows
+        return {
+            **{name: table.cpu().double().expand(shape) for name, table in tables.items()},
+            **{name: table.cpu().contiguous() for name, table in units.items()},
+            "quota": budget.quota.to("cpu", copy=True),
         }
-        for name, table in zip(("targets", "weights", "offsets"), self._tables, strict=True):
-            self._fields[name] = _table(table)
-        for name, table in zip(("unit_of", "pool_of", "kept"), self._units, strict=True):
-            self._fields[name] = table.data_ptr()
+
+    def _without_columns(self) -> binding.Head:
+        terms, view, transposed = self._objective.terms, self._view, self.problem.transposed
+        tolerance = self._objective.tolerance.share(self._problems)
+        return binding.Head(
+            rows=self.problem.design.rows,
+            width=view.width,
+            loss=binding.LOSSES.index(terms.loss.name),
+            delta=getattr(terms.loss, "delta", 0.0),
+            l2=self.problem.l2,
+            constant=terms.constant,
+            outputs=view.outputs,
+            problems=self._problems,
+            relative_tolerance=tolerance.relative,
+            absolute_tolerance=tolerance.absolute,
+            floor=tolerance.floor,
+            first_weight=view.weight_start,
+            output_step=1 if transposed else view.width,
+            column_step=view.outputs if transposed else 1,
+            first_bias=-1 if view.bias_start is None else view.bias_start,
+            **{
+                name: _table(a) if a.ndim == 2 else a.data_ptr() for name, a in self._arrays.items()
+            },
+        )
 
     @property
     def most_live(self) -> int:
@@ -90,7 +103,8 @@ class FusedHead:
         """Follow a change of `sparsity`. Open sessions see it, since they share the array."""
         if self._quota_source is not self._budget.quota:
             self._quota_source, self._shapes = self._budget.quota, {}
-            self._quota.copy_(self._quota_source)
+            if "_arrays" in vars(self):
+                self._arrays["quota"].copy_(self._quota_source)
 
     def shape(self, coords: int) -> Shape:
         """Of a working set with so many coordinates, at the budget's present size."""
@@ -121,7 +135,7 @@ class FusedHead:
     def open(self, coords: Tensor | None) -> binding.Session:
         """A session on the working set `coords`, or with None on all coordinates."""
         head, design, X, held = (
-            binding.Head(**self._fields),
+            self._without_columns(),
             self.problem.design,
             self._matrix,
             None,

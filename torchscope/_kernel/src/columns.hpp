@@ -42,23 +42,30 @@ public:
     }
   }
 
-  // Column j as a padded array. It stays valid until `trim_cache` is called.
-  const double *column(int j) {
-    if (cache[j].empty()) {
-      cache[j].resize(padded(rows));
-      cached_entries += rows;
-      for (int i = 0; i < rows; i++)
-        cache[j][i] = j < count ? entry(i, j) - pivots[j] : 1;
-    }
-    return cache[j].data();
-  }
-
-  void trim_cache(int columns_in_use) {
-    if (cached_entries > CACHE_ENTRIES + std::int64_t(2) * columns_in_use * rows) {
+  // Copy out the `wanted` columns that are not cached, all in one pass. Others may be forgotten.
+  void cache_columns(const std::vector<int> &wanted) {
+    if (cached_entries > CACHE_ENTRIES + std::int64_t(4) * count_of(wanted) * rows) {
       cache.assign(cache.size(), Array());
       cached_entries = 0;
     }
+    std::vector<int> missing;
+    for (int j : wanted)
+      if (cache[j].empty()) {
+        cache[j].resize(padded(rows));
+        cached_entries += rows;
+        if (j < count)
+          missing.push_back(j);
+        else
+          std::fill_n(cache[j].begin(), rows, 1);
+      }
+    for (int first = 0; first < rows; first += TILE_ROWS)
+      for (int j : missing)
+        for (int i = first, end = std::min(first + TILE_ROWS, rows); i < end; i++)
+          cache[j][i] = entry(i, j) - pivots[j];
   }
+
+  // A padded array, for one of the columns that were last wanted.
+  const double *column(int j) const { return cache[j].data(); }
 
   // Compute all `products` in one pass over X.
   void multiply(std::vector<Product> &products) const {

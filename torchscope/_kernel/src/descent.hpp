@@ -53,9 +53,7 @@ public:
 
   // Minimise the loss on the support of `candidate`, which a model around `origin` has proposed.
   Fit refitted(Fit candidate, const Fit &origin, double cutoff = INF) {
-    if (!problem.is_quadratic() || !std::isfinite(squared_norm(candidate.values)))
-      choose_start(candidate, origin);
-    Newton(problem, candidate, constant_hessian.get()).minimise(cutoff);
+    Newton(problem, candidate, constant_hessian.get()).minimise(origin, cutoff);
     return candidate;
   }
 
@@ -131,10 +129,6 @@ private:
   std::int64_t modelled = -1;
   bool walked_to_end = false;
 
-  static double squared_norm(const std::vector<double> &values) {
-    return dot(values.data(), values.data(), count_of(values));
-  }
-
   int most_positions() const {
     std::int64_t count = problem.positions - problem.weights;
     for (const Pool &pool : problem.pools)
@@ -206,24 +200,6 @@ private:
     if (cheapest == NO_UNIT)
       throw INVALID;
     return cheapest;
-  }
-
-  // A model's minimiser can overshoot far. If it is worse than `origin`, the refit starts from the
-  // best of it, the weights that `origin` has on the new support, and zero.
-  void choose_start(Fit &candidate, const Fit &origin) {
-    double least = problem.evaluate(candidate).value;
-    if (least <= origin.loss)
-      return;
-    Fit kept = candidate, zero = candidate;
-    for (int a = 0; a < count_of(candidate.positions); a++) {
-      auto found = std::find(origin.positions.begin(), origin.positions.end(), kept.positions[a]);
-      kept.values[a] =
-          found == origin.positions.end() ? 0 : origin.values[found - origin.positions.begin()];
-      zero.values[a] = 0;
-    }
-    for (const Fit *other : {&kept, &zero})
-      if (double loss = problem.evaluate(*other).value; loss < least)
-        candidate.values = other->values, least = loss;
   }
 
   // Replace `fit` by `better`, the refit of `work`. If `work` has foretold its loss, it is still

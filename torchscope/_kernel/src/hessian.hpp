@@ -54,9 +54,13 @@ public:
       rows.assign(positions, Array());
       cached = 0;
     }
-    for (int position : wanted) {
-      if (has_row(position))
-        continue;
+    std::vector<int> missing, numbers;
+    for (int position : wanted)
+      if (!has_row(position))
+        missing.push_back(position), numbers.push_back(position / outputs);
+    if (!missing.empty())
+      columns->cache_columns(numbers);
+    for (int position : missing) {
       if (count_of(products) >= PRODUCTS_IN_A_PASS) {
         columns->multiply(products);
         products.clear();
@@ -92,7 +96,6 @@ private:
   void request_row(int position, std::vector<Product> &products) {
     rows[position].resize(padded(width, 4 * LANES));
     cached++;
-    columns->trim_cache(count_of(products));
     const double *column = columns->column(position / outputs);
     for (int l = 0; l < outputs; l++)
       if (const Array &h = curvature(position % outputs, l); !h.empty()) {

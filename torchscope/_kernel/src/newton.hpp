@@ -9,13 +9,13 @@ public:
   // `constant_hessian` is that of a quadratic loss if its rows are at hand, and else null.
   Newton(Problem &owner, Fit &start, Hessian *constant_hessian)
       : problem(owner), fit(start), count(count_of(fit.positions)), known(constant_hessian) {
-    problem.columns->trim_cache(count);
     fit.serial = ++problem.refits;
   }
 
-  // Minimise in place. Gives up once the loss cannot get below `cutoff`.
-  void minimise(double cutoff) {
-    accept(problem.evaluate(fit, huber_damping));
+  // Minimise in place. Gives up once the loss cannot get below `cutoff`. If the fit's values are
+  // far worse than those of `origin`, it begins at the latter or at zero.
+  void minimise(const Fit &origin, double cutoff) {
+    accept(best_start(origin));
     Fit trial = fit;
     double length = 1;
     for (int iteration = 0; iteration < MAX_ITERATIONS && is_unfinished(length); iteration++) {
@@ -46,6 +46,8 @@ private:
   static constexpr double MAX_GAIN = 1.25, ARMIJO = 1e-4, BACKTRACK = 0.3;
   // A decrement of this many tolerances cannot be put down to rounding.
   static constexpr double CLEAR_GAIN = 1e3, LEAST_HUBER_DAMPING = 1e-6;
+  // A start whose loss is higher than its origin's by this share has overshot.
+  static constexpr double OVERSHOOT = 0.1;
   static constexpr int MAX_ITERATIONS = 200;
   // The Hessian is summed over so many rows at a time, in square tiles that fit in the registers.
   static constexpr int CHUNK = 512, TILE = LANES == 8 ? 4 : 3;
@@ -58,6 +60,23 @@ private:
   bool factorised = false;
   // Minus the gradient times the step.
   double decrement = 0, huber_damping = 0.1;
+
+  // A model's minimiser can overshoot, and weights may have been fitted to other data.
+  Derivatives best_start(const Fit &origin) {
+    Derivatives best = problem.evaluate(fit, huber_damping);
+    if (best.value < origin.loss + OVERSHOOT * std::abs(origin.loss) ||
+        (problem.is_quadratic() && best.value < INF))
+      return best;
+    Fit zero{fit.positions, std::vector<double>(count), {}}, kept = zero;
+    for (int a = 0; a < count; a++)
+      for (int b = 0; b < count_of(origin.positions); b++)
+        if (origin.positions[b] == fit.positions[a])
+          kept.values[a] = origin.values[b];
+    for (const Fit *other : {&kept, &zero})
+      if (Derivatives there = problem.evaluate(*other, huber_damping); there.value < best.value)
+        fit.values = other->values, best = std::move(there);
+    return best;
+  }
 
   bool is_unfinished(double length) const {
     return decrement * length > problem.tolerance(fit.loss) && fit.loss > problem.head.floor;

@@ -64,10 +64,12 @@ public:
   }
 
   std::int64_t coord(int position) const {
-    int output = first_output + position % outputs;
+    // The common case of one output saves a division.
+    int index = outputs == 1 ? position : position / outputs;
+    int output = first_output + position - index * outputs;
     if (position >= weights)
       return head.first_bias + output;
-    std::int64_t column = columns->numbers[position / outputs];
+    std::int64_t column = columns->numbers[index];
     return head.first_weight + output * head.output_step + column * head.column_step;
   }
 
@@ -109,9 +111,17 @@ public:
   // Add to `predictors` what these `values` at these `live` positions contribute.
   void predict(const std::vector<int> &live, const std::vector<double> &values,
                Matrix &predictors) const {
-    for (int a = 0; a < count_of(live); a++)
-      add_multiple(predictors[live[a] % outputs], values[a], columns->column(live[a] / outputs),
-                   loss.rows);
+    std::vector<int> numbers;
+    for (int position : live)
+      numbers.push_back(position / outputs);
+    columns->cache_columns(numbers);
+    for (int k = 0; k < outputs; k++) {
+      std::vector<std::pair<double, const double *>> terms;
+      for (int a = 0; a < count_of(live); a++)
+        if (live[a] % outputs == k)
+          terms.emplace_back(values[a], columns->column(numbers[a]));
+      add_combination(predictors[k], terms, loss.rows);
+    }
   }
 
   // The loss of `fit` with its ridge, and the derivatives in the predictors.
@@ -133,12 +143,13 @@ private:
     std::unordered_map<std::int64_t, int> pool_numbered;
     std::int64_t previous = -1;
     int pool = -1;
-    units.reserve(positions);
+    units.resize(positions);
+    int count = 0;
     unit_at.resize(positions);
     for (int position = 0; position < positions; position++) {
       std::int64_t unit = head.unit_of[coord(position)];
       if (unit < 0) {
-        units.push_back({position, 0, -1, false});
+        units[count++] = {position, 0, -1, false};
       } else if (unit != previous) {
         std::int64_t number = head.pool_of[unit];
         if (pool < 0 || pools[pool].number != number)
@@ -146,13 +157,14 @@ private:
         if (pool == count_of(pools))
           pools.push_back({position, position, 0, number});
         pools[pool].offered++;
-        units.push_back({position, 0, pool, !head.kept[unit]});
+        units[count++] = {position, 0, pool, !head.kept[unit]};
       }
       if (unit >= 0)
         pools[pool].end = position + 1;
-      longest_unit = std::max(longest_unit, ++units.back().length);
-      unit_at[position] = count_of(units) - 1;
+      longest_unit = std::max(longest_unit, ++units[count - 1].length);
+      unit_at[position] = count - 1;
       previous = unit;
     }
+    units.resize(count);
   }
 };

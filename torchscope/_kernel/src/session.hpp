@@ -122,11 +122,9 @@ private:
       fit.values.push_back(value);
     }
     problem.shift_biases(fit, 1);
-    // Weights that were pruned or fitted to other data can be far worse than none.
     Fit zero{fit.positions, std::vector<double>(fit.values.size()), {}};
-    if (problem.evaluate(zero).value < problem.evaluate(fit).value)
-      fit = zero;
-    Newton(problem, fit, nullptr).minimise(INF);
+    zero.loss = problem.is_quadratic() ? INF : problem.evaluate(zero).value;
+    Newton(problem, fit, nullptr).minimise(zero, INF);
     return fit;
   }
 

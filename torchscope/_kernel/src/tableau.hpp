@@ -7,6 +7,7 @@
 // Both are rank-one updates. Of R only the band is kept that lies within units.
 #pragma once
 
+#include "cholesky.hpp"
 #include "hessian.hpp"
 
 class Tableau {
@@ -32,7 +33,9 @@ public:
           int slots)
       : problem(&owner), hessian(std::move(curvature)), width(padded(hessian->width, STRIP)),
         capacity(slots) {
-    T = Matrix(slots, width), C = Matrix(slots, slots), R = Matrix(owner.longest_unit, width);
+    // The spare vector keeps the rows of T from falling into the same few sets of the cache.
+    T = Matrix(slots, width + LANES), C = Matrix(slots, padded(slots, STRIP)),
+    R = Matrix(owner.longest_unit, width);
     r.resize(width), barrier.assign(width, INF);
     for (int x = 0; x < owner.positions; x++) {
       r[x] = -gradient[x];
@@ -41,13 +44,11 @@ public:
         R[offset][x] = hessian->band[offset][x];
     }
     // Biases come first, so that `variances` are those of centred columns.
-    for (int a = 0; a < count_of(fit.positions); a++)
-      if (fit.positions[a] >= owner.weights)
-        add_position(fit.positions[a], fit.values[a]);
-    variances.assign(R[0], R[0] + width);
-    for (int a = 0; a < count_of(fit.positions); a++)
-      if (fit.positions[a] < owner.weights)
-        add_position(fit.positions[a], fit.values[a]);
+    for (bool biases : {true, false})
+      for (int a = 0; a < count_of(fit.positions); a++)
+        if ((fit.positions[a] >= owner.weights) == biases)
+          live.push_back(fit.positions[a]), w.push_back(fit.values[a]);
+    solve_on_live();
     count_room();
   }
 
@@ -92,7 +93,7 @@ public:
   void add(int unit) {
     const Unit &entering = problem->units[unit];
     for (int x = entering.first; x < entering.first + entering.length; x++)
-      add_position(x, 0);
+      add_position(x);
     room[entering.pool]--;
   }
 
@@ -133,8 +134,63 @@ private:
   int width = 0, capacity = 0;
   Array variances;
 
-  // Make position j live. Its weight has been `weight` so far.
-  void add_position(int j, double weight) {
+  // Fill in the tableau for the positions in `live`, by Cholesky's L L' = H[A, A].
+  void solve_on_live() {
+    int count = count_of(live), biases = problem->positions - problem->weights;
+    Matrix factor(count, count), transposed(count, count);
+    std::vector<double> step(count);
+    for (int a = 0; a < count; a++) {
+      const double *row = hessian->row(live[a]);
+      std::copy_n(row, width, T[a]);
+      for (int b = 0; b <= a; b++)
+        factor[a][b] = row[live[b]];
+      // `factorise` adds the damping again.
+      factor[a][a] /= 1 + hessian->damping;
+      C[a][a] = 1, step[a] = r[live[a]];
+      close(live[a]);
+      problem->effort += hessian->effort_of_use(live[a]) + update_effort() / 2;
+    }
+    factorise(factor, count, hessian->damping);
+    for (int a = 0; a < count; a++)
+      for (int b = 0; b <= a; b++)
+        transposed[b][a] = factor[a][b];
+    solve_lower(factor, step.data(), count);
+    substitute(factor, T, width, 1);
+    for (int a = 0; a <= count; a++) {
+      if (a == std::min(biases, count))
+        variances.assign(R[0], R[0] + width);
+      if (a < count) {
+        update_band(T[a], -1);
+        add_multiple(r.data(), -step[a], T[a], width);
+      }
+    }
+    change = -dot(step.data(), step.data(), count);
+    solve_upper(factor, step.data(), count);
+    for (int a = 0; a < count; a++)
+      w[a] += step[a];
+    substitute(transposed, T, width, -1);
+    substitute(factor, C, count, 1);
+    substitute(transposed, C, count, -1);
+  }
+
+  // Multiply the live rows of `matrix` by the inverse of a `triangle`, whose diagonal is inverted
+  // already. `direction` is 1 for a lower triangle, and -1 for an upper one.
+  void substitute(const Matrix &triangle, Matrix &matrix, int columns, int direction) const {
+    int count = count_of(live), first = direction > 0 ? 0 : count - 1;
+    for (int x = 0; x < columns; x += STRIP)
+      for (int a = first; a >= 0 && a < count; a += direction) {
+        Vec strip[STRIP_VECTORS];
+        for (int v = 0; v < STRIP_VECTORS; v++)
+          strip[v] = load(matrix[a] + x + v * LANES);
+        for (int b = first; b != a; b += direction)
+          for (int v = 0; v < STRIP_VECTORS; v++)
+            strip[v] -= triangle[a][b] * load(matrix[b] + x + v * LANES);
+        for (int v = 0; v < STRIP_VECTORS; v++)
+          store(matrix[a] + x + v * LANES, strip[v] * triangle[a][a]);
+      }
+  }
+
+  void add_position(int j) {
     int count = count_of(live);
     if (count == capacity)
       throw INVALID;
@@ -172,7 +228,7 @@ private:
       C[k][count] = u[k] *= -inverse;
     u[count] = inverse;
     change -= step * step / inverse;
-    live.push_back(j), w.push_back(weight + step);
+    live.push_back(j), w.push_back(step);
     close(j);
     problem->effort += hessian->effort_of_use(j) + update_effort();
   }

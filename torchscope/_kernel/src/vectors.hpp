@@ -138,3 +138,19 @@ inline void add_products(double *target, double factor, const double *first, con
   for (int i = 0; i < count; i += LANES)
     store(target + i, load(target + i) + factor * load(first + i) * load(second + i));
 }
+
+// target += the sum of factor * source over the `terms`. Four at a time saves loads and stores.
+inline void add_combination(double *target,
+                            const std::vector<std::pair<double, const double *>> &terms,
+                            int count) {
+  int t = 0;
+  for (; t + 4 <= count_of(terms); t += 4) {
+    const auto a = terms[t], b = terms[t + 1], c = terms[t + 2], d = terms[t + 3];
+    for (int i = 0; i < count; i += LANES)
+      store(target + i, load(target + i) + a.first * load(a.second + i) +
+                            b.first * load(b.second + i) + c.first * load(c.second + i) +
+                            d.first * load(d.second + i));
+  }
+  for (; t < count_of(terms); t++)
+    add_multiple(target, terms[t].first, terms[t].second, count);
+}

@@ -29,6 +29,10 @@ class WorkingSetSearch(Search):
         super().__init__(objective, budget)
         self._inner = Search(objective, budget, preferred)
 
+    @property
+    def used_torch(self) -> bool:
+        return self._inner.used_torch
+
     def begin(self, point: Fit, settings: Settings, expired: Callable[[], bool]) -> Advance:
         return Advance(self._default_search(point, settings, expired), Ending.DESCENT)
 
