@@ -1,4 +1,4 @@
-"""Heads with many outputs: sparse codes, probes, classes, and pruning a layer."""
+"""Heads with many outputs: sparse codes, probes and classes."""
 
 import numpy as np
 import torch
@@ -8,12 +8,10 @@ from common import header, parser, row, standardised, timed, warm_up
 from torchscope import HeadLoss, SpliceOptimizer
 
 
-def solve(X, Y, loss, sparsity, l2=0.0, *, plain=False, weight=None, bias=True, **options):
+def solve(X, Y, loss, sparsity, l2=0.0, *, plain=False, bias=True, **options):
     """The fitted head and its loss, through a `HeadLoss` or a plain closure."""
     outputs = int(Y.max()) + 1 if loss == "multinomial" else Y.shape[1]
     head = torch.nn.Linear(X.shape[1], outputs, bias, X.device, X.dtype)
-    if weight is not None:
-        head.weight.data.copy_(weight)
     function = {
         "squared": F.mse_loss,
         "logistic": F.binary_cross_entropy_with_logits,
@@ -102,50 +100,8 @@ def classes(folder, device, repeats):
             row(budget, name, f"{seconds:.2f}", f"{seconds / call:.0f}", f"{loss:.4f}")
 
 
-def sweep(weight, X, sparsity, run):
-    """Prune from left to right, and let the weights further right make up for each error, in the
-    manner of SparseGPT (Frantar and Alistarh, 2023). `sparsity` of each `run` weights stay."""
-    hessian = X.T.double() @ X.double()
-    hessian.diagonal().add_(0.01 * hessian.diagonal().mean())
-    upper = torch.linalg.cholesky(torch.linalg.inv(hessian), upper=True)
-    weight, span = weight.double().clone(), min(run, 128)
-    for column in range(weight.shape[1]):
-        if column % span == 0:
-            ahead = slice(column, column + span)
-            saliency = (weight[:, ahead] / upper.diagonal()[ahead]).square()
-            dropped = saliency.argsort(1).argsort(1) < span - span * sparsity // run
-        error = weight[:, column] * dropped[:, column % span] / upper[column, column]
-        weight[:, column:] -= error[:, None] * upper[column, column:]
-    return weight.float()
-
-
-def pruning(folder, device, _, rows=None):
-    stored = np.load(f"{folder}/minilm_layer.npz")
-    weight, X, test = (
-        torch.tensor(stored[k]).float().to(device) for k in ("weight", "X", "X_test")
-    )
-    weight = weight[:rows]
-
-    def errors(pruned):
-        shares = (
-            ((x @ (pruned - weight).T).norm() / (x @ weight.T).norm()) ** 2 for x in (X, test)
-        )
-        return (f"{share:.5f}" for share in shares)
-
-    header(f"{len(weight)} x 384 layer", "method", "seconds", "ms a row", "error", "on X_test")
-    for budget, (sparsity, run) in {"2:4": (2, 4), "half of each row": (192, 384)}.items():
-        seconds, pruned = timed(sweep, weight, X, sparsity, run)
-        row(
-            budget, "sweep", f"{seconds:.1f}", f"{1e3 * seconds / len(weight):.1f}", *errors(pruned)
-        )
-        options = {"weight": weight, "bias": False, "per": run, "start": "weights"}
-        seconds, (head, _) = timed(solve, X, X @ weight.T, "squared", sparsity, **options)
-        times = f"{seconds:.1f}", f"{1e3 * seconds / len(weight):.1f}"
-        row(budget, "torchscope", *times, *errors(head.weight.detach()))
-
-
 def main():
-    parts = {part.__name__: part for part in (codes, probes, classes, pruning)}
+    parts = {part.__name__: part for part in (codes, probes, classes)}
     arguments = parser(__doc__, data=True)
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments.add_argument("--repeats", type=int, default=3)

@@ -14,9 +14,7 @@ sample, held_out = inputs[:1400], inputs[1400:]
 dense = torch.nn.Linear(64, 32, device=device)
 
 layer = copy.deepcopy(dense)
-optimizer = torchscope.SpliceOptimizer(layer, sparsity=2, per=4, start="weights")
-# The small ridge keeps the weights of pixels that are seldom lit from growing large.
-optimizer.solve(torchscope.HeadLoss(layer, sample, dense(sample), "squared", l2=1e-5))
+print(torchscope.prune(layer, sample.split(200), pattern="2:4"))
 
 by_magnitude = copy.deepcopy(dense)
 runs = by_magnitude.weight.detach().view(-1, 4)

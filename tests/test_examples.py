@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.regression.quantile_regression import QuantReg
 from support import best_subset, least_squares, numpy
@@ -146,11 +146,16 @@ def test_many_probes():
 def test_prune_layer():
     ran = run("prune_layer")
     assert ran.layer.weight.view(-1, 4).count_nonzero(1).max() == 2
-    X, targets = numpy(ran.sample), numpy(ran.dense(ran.sample))
-    for weight, target in zip(numpy(ran.layer.weight), targets.T, strict=True):
-        peer = Ridge(1e-5 * targets.size / 2).fit(X[:, weight != 0], target)
-        assert weight[weight != 0] == pytest.approx(peer.coef_, abs=1e-3)
-    assert ran.error < ran.magnitude_error / 10
+    assert ran.error < 0.03 and ran.magnitude_error > 0.5
+
+
+def test_prune_and_fine_tune():
+    ran = run("prune_and_fine_tune")
+    for name, mask in ran.pruning.masks.items():
+        assert (ran.model.get_submodule(name).weight != 0).equal(
+            mask
+        ) and mask.float().mean() < 0.03
+    assert ran.tuned > max(ran.pruned + 0.03, 0.85)
 
 
 def test_mini_batches():
@@ -243,7 +248,9 @@ def test_the_readme_finds_the_ten_columns():
 def test_the_code_of_a_page_fits_a_model(page):
     names = {}
     exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
-    if "model" in names:
+    if "pruning" in names:
+        assert names["pruning"].masks
+    elif "model" in names:
         assert any(len(getattr(step, "support_", ())) for step in names["model"])
     else:
         assert len(names["optimizer"].support)

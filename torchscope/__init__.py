@@ -14,6 +14,8 @@ from ._models.compact import compact
 from ._models.ising import IsingModel
 from ._optimizer.optimizer import SpliceOptimizer
 from ._optimizer.result import Result
+from ._pruning.prune import prune
+from ._pruning.result import Pruning
 from ._selection.cross_validation import CrossValidation, cross_validate
 from ._selection.path import SparsityPath, sparsity_path
 
@@ -26,6 +28,7 @@ __all__ = [
     "CrossValidation",
     "HeadLoss",
     "IsingModel",
+    "Pruning",
     "Result",
     "SparsityPath",
     "SpliceOptimizer",
@@ -33,6 +36,7 @@ __all__ = [
     "compact",
     "cross_validate",
     "datasets",
+    "prune",
     "sparsity_path",
 ]
 

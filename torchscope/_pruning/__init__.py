@@ -1,0 +1,1 @@
+"""Pruning a whole model from calibration batches, one layer after another."""
