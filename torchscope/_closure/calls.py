@@ -6,6 +6,7 @@ import contextlib
 import math
 import numbers
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from .._head.gradients import withdraw_provisional
 from .._search.protocol import Fit
 from .._support.compiler import eagerly
 from .._support.ranks import RankFailure, Ranks, several_processes
-from .tracing.interception import Interceptor
+from .tracing.interception import WeightInterceptor
 from .wrappers import data_parallel
 
 Closure = Callable[[], Any]
@@ -50,15 +51,16 @@ class Caller:
 
     def local(
         self,
-        mode: Interceptor | None = None,
+        mode: AbstractContextManager[Any] | None = None,
         leaf: Tensor | None = None,
         clear: bool = True,
         synchronised: bool = False,
     ) -> Tensor:
         """This rank's loss at the present parameters, which leaves its gradients in `.grad`.
 
-        The closure runs under `mode`. `leaf` is a further tensor that needs a gradient. Gradients
-        are first cleared if `clear`. DistributedDataParallel averages them only if `synchronised`.
+        The closure runs inside `mode`, which intercepts torch calls.
+        `leaf` is a further tensor that needs a gradient. Gradients are first cleared if `clear`.
+        DistributedDataParallel averages them only if `synchronised`.
         """
         if clear:
             self.layout.clear_gradients()
@@ -79,7 +81,7 @@ class Caller:
         self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
         return self.last.to(self.layout.device, self.layout.dtype)
 
-    def experiment(self, mode: Interceptor, leaf: Tensor | None = None) -> Tensor | None:
+    def experiment(self, mode: WeightInterceptor, leaf: Tensor | None = None) -> Tensor | None:
         """The loss from a call under a mode that alters the graph, or None if the closure fails
         only under that mode, as with activation checkpointing.
 
@@ -138,7 +140,9 @@ class Caller:
         return loss.reshape(()) if loss.ndim else loss
 
     @contextlib.contextmanager
-    def _surroundings(self, mode: Interceptor | None, synchronised: bool) -> Iterator[None]:
+    def _surroundings(
+        self, mode: AbstractContextManager[Any] | None, synchronised: bool
+    ) -> Iterator[None]:
         """A block for one call with its backward pass, which may run some layers again."""
         with contextlib.ExitStack() as stack:
             if several_processes():

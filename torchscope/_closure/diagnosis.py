@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .calls import Caller
-from .tracing.interception import Interceptor, NonFiniteFinder
+from .tracing.interception import NonFiniteFinder, WeightInterceptor
 
 _ALTERED = (
     "the gradient was changed after backward(), probably by clipping, so it disagrees with the "
@@ -33,7 +33,7 @@ def random_state(device: torch.device) -> Tensor:
     return state
 
 
-def watched_call(caller: Caller, mode: Interceptor) -> tuple[Tensor, str]:
+def watched_call(caller: Caller, mode: WeightInterceptor) -> tuple[Tensor, str]:
     """Call the closure under `mode`. Returns its loss, and a message if its gradients were clipped
     or meant to be accumulated; otherwise the message is empty."""
     params = caller.layout.params

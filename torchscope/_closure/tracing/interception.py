@@ -43,14 +43,19 @@ class _Pending:
     value: Callable[[], Tensor]
 
 
-class Interceptor(TorchFunctionMode):
-    """A torch mode that passes every product with one of `weights` to `handle`."""
+class WeightInterceptor:
+    """A block in which every product with one of `weights` is passed to `handle`.
 
+    It sees only the calls on the weights, their views and pending terms. So all else in a closure,
+    such as a backbone, runs just as in an ordinary call.
+    """
+
+    #: Does it also handle products that activation checkpointing repeats in a backward pass?
+    in_backward = False
     #: If True, `X * w` is computed only when something other than a sum needs it.
     lazy = False
 
     def __init__(self, weights: list[Tensor]) -> None:
-        super().__init__()
         self._params, self._weights = weights, Weights(weights)
         self._pending: dict[int, _Pending] = {}
 
@@ -58,12 +63,24 @@ class Interceptor(TorchFunctionMode):
         """Return the result of the torch call. `ordinary()` computes it in the usual way."""
         raise NotImplementedError
 
-    def __exit__(self, *error: Any) -> None:
-        self._weights, self._pending = Weights(self._params), {}
-        super().__exit__(*error)
+    def __enter__(self) -> Any:
+        self._watch = Watch(self._intercept, self._is_derived)
+        for weight in self._params:
+            self._watch.add(weight)
+        return self
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, found = kwargs or {}, None
+    def __exit__(self, *error: Any) -> None:
+        self._watch.end()
+        del self._watch
+        self._weights, self._pending = Weights(self._params), {}
+
+    def _is_derived(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._pending or self._weights.behind(tensor) is not None
+
+    def _intercept(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if _TRACKER.is_bw and not self.in_backward:
+            return func(*args, **kwargs)
+        found = None
         if self._pending and func not in _QUERIES:
             found, args, kwargs = self._continue_term(func, args, kwargs)
         if found is None and func in FORMS:
@@ -98,7 +115,7 @@ class Interceptor(TorchFunctionMode):
     def _hold(self, term: Term, ordinary: Callable[[], Tensor]) -> Tensor:
         """Record `term` as pending, and return the tensor that the closure gets for it."""
         if self.lazy and isinstance(term, Elementwise) and torch.is_grad_enabled():
-            # A placeholder of NaN. If code that bypasses this mode reads it, the loss becomes NaN,
+            # A placeholder of NaN. If code that bypasses the watch reads it, the loss becomes NaN,
             # and the later comparison with an ordinary call notices that.
             dtype = torch.result_type(term.left, term.right)
             held = term.left.new_full((), math.nan, dtype=dtype).expand(term.shape)
@@ -123,35 +140,6 @@ class Interceptor(TorchFunctionMode):
                     result = self.handle(product, lambda: tensor)
                 pending.value = lambda: result
         return self._value(tensor)
-
-
-class WeightInterceptor(Interceptor):
-    """Is not entered as a mode, and sees only the calls on the weights, views and pending terms.
-
-    So all else in the closure, such as a backbone, runs just as in an ordinary call.
-    """
-
-    #: Does it also handle products that activation checkpointing repeats in a backward pass?
-    in_backward = False
-
-    def __enter__(self) -> Any:
-        self._watch = Watch(self._intercept, self._is_derived)
-        for weight in self._params:
-            self._watch.add(weight)
-        return self
-
-    def __exit__(self, *error: Any) -> None:
-        self._watch.end()
-        del self._watch
-        self._weights, self._pending = Weights(self._params), {}
-
-    def _intercept(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if self.in_backward or not _TRACKER.is_bw:
-            return self.__torch_function__(func, types, args, kwargs)
-        return func(*args, **kwargs)
-
-    def _is_derived(self, tensor: Tensor) -> bool:
-        return id(tensor) in self._pending or self._weights.behind(tensor) is not None
 
 
 def _attempt(match: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -306,11 +294,11 @@ class Substitute(WeightInterceptor):
         )
 
 
-class NonFiniteFinder(Interceptor):
+class NonFiniteFinder(TorchFunctionMode):
     """Describes, in `finding`, the first non-finite argument of any torch call."""
 
     def __init__(self) -> None:
-        super().__init__([])
+        super().__init__()
         self.finding = ""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
