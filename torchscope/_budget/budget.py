@@ -114,6 +114,11 @@ class Budget:
         """About how many coordinates a full support has, with the free ones."""
         return len(self.free) + round(self.size * self.width)
 
+    @property
+    def run_length(self) -> int | None:
+        """If each pool is a run of single coordinates and all are equally long, that length."""
+        return self.largest_pool if self._equal_pools and self._entry_span is not None else None
+
     def resize(self, groups: list[Group]) -> bool:
         """Update the quotas in place if `groups` differ only in `sparsity`, and return True.
 
@@ -284,6 +289,8 @@ class Budget:
         Returns the initial support, and a flat vector of initial weights. It is zero except at the
         free coordinates and at the units that `start="weights"` selected.
         """
+        if all(isinstance(g["start"], str) and g["start"] == "zero" for g in self._groups):
+            return self.kept.nonzero()[:, 0], self.layout.spread(self.free, flat[self.free])
         chosen, trained = self.kept.clone(), torch.zeros_like(self.kept)
         self.require_room("start")
         for index, units, first, _ in self._parts:

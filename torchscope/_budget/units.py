@@ -59,12 +59,18 @@ class GroupUnits:
 def group_units(group: Group, params: list[Tensor]) -> tuple[Tensor, GroupUnits]:
     """The unit of each entry of the budgeted tensors `params`, and the units' description."""
     unit_of, count, labels = _number(params, "unit", group["unit"])
+    single_entries = labels is None and count == len(unit_of)
     if isinstance(group["per"], str) and group["per"] == "group":
         pool_of, sizes = unit_of.new_zeros(1).expand(count), unit_of.new_full((1,), count)
         largest, in_runs = count, True
+    elif single_entries and len(params) == 1 and not isinstance(group["per"], Tensor):
+        # Rows or runs of single entries, which need no counting.
+        pool_of, pools = _number_tensor(params[0], "per", group["per"])
+        largest, in_runs = count // pools, True
+        sizes = unit_of.new_full((pools,), largest)
     else:
         pool_of = pool_of_entry = _number(params, "per", group["per"])[0]
-        if labels is not None or count < len(unit_of):
+        if not single_entries:
             pool_of = unit_of.new_zeros(count).scatter_(0, unit_of, pool_of_entry)
             if not torch.equal(pool_of[unit_of], pool_of_entry):
                 raise ValueError(
@@ -108,12 +114,12 @@ def _number(
 def _number_tensor(param: Tensor, name: str, rule: str | int) -> tuple[Tensor, int]:
     """`_number` for one tensor and a rule that is a name or a length of consecutive entries."""
     size = param.numel()
-    entries = torch.arange(size, device=param.device)
     # As in nn.Linear and nn.Conv: outputs first, then inputs. A vector is one row.
     rows, columns = param.shape[:2] if param.ndim > 1 else (1, size)
     if rule == "entry" or not size:
-        return entries, size
+        return torch.arange(size, device=param.device), size
     if rule == "column":
+        entries = torch.arange(size, device=param.device)
         return entries // (size // (rows * columns)) % columns, columns
     run = size // rows if rule == "row" else int(rule)
     if (size // rows) % run:
@@ -121,7 +127,8 @@ def _number_tensor(param: Tensor, name: str, rule: str | int) -> tuple[Tensor, i
             f"{name}={rule} does not divide the rows of {size // rows} entries in a weight of "
             f"shape {tuple(param.shape)}; choose a divisor, or pass labels."
         )
-    return entries // run, size // run
+    runs = torch.arange(size // run, device=param.device)
+    return runs[:, None].expand(-1, run).reshape(-1), len(runs)
 
 
 def broadcast(name: str, values: Tensor, param: Tensor) -> Tensor:

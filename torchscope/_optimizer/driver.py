@@ -67,8 +67,8 @@ class FixedData:
     intermediate: bool = False
 
 
-def _fingerprint(groups: list[options.Group]) -> str | None:
-    """A text that changes whenever the groups do, and is far faster than validating them.
+def _fingerprint(groups: list[options.Group]) -> object:
+    """A value that changes whenever the groups do, and is far faster than validating them.
 
     None if an option is an array, whose repr does not show all its entries.
     """
@@ -81,7 +81,7 @@ def _fingerprint(groups: list[options.Group]) -> str | None:
     params = [
         [(id(p), p.shape, p.dtype, p.device, p.requires_grad) for p in g["params"]] for g in groups
     ]
-    return repr((values, params, [list(group) for group in groups]))
+    return repr(values), params, [list(group) for group in groups]
 
 
 class Driver:
@@ -95,7 +95,7 @@ class Driver:
         # A weak reference avoids a cycle, so the caches are freed as soon as the optimizer is.
         self._optimizer, self._process_group = weakref.proxy(optimizer), process_group
         self._plan: Plan | None = None
-        self._fingerprint: str | None = None
+        self._fingerprint: object = None
         self._steps_per_epoch: int | None = None
         #: The budget and the support that were last stored, and each mask with its version counter.
         #: This saves computing the support from the masks at every step.
@@ -276,7 +276,9 @@ class Driver:
             fixed, self.watcher = FixedData(closure), None
         closure = fixed.closure
         settings = dataclasses.replace(settings, intermediate=fixed.intermediate)
-        stepper = self._stepper_for(closure, budget)
+        stepper = self.stepper
+        if not (fixed.read and stepper is not None and stepper.has_served(closure, budget)):
+            stepper = self._stepper_for(closure, budget)
         before = stepper.source.evaluations
         try:
             with _without_autocast_or_grad(stepper.source.caller):

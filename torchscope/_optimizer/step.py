@@ -54,6 +54,10 @@ class Stepper:
     def serves(self, closure: Closure) -> bool:
         return self._kind_for(closure) is type(self.source)
 
+    def has_served(self, closure: Closure, budget: Budget) -> bool:
+        """Was its last step one of this closure under this budget?"""
+        return closure is self._closure and budget is self.budget
+
     def step(
         self,
         closure: Closure,
@@ -205,7 +209,9 @@ class Stepper:
         elif fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss):
             return Proposal(objective, advance, None)
         point = source.write(fit)
-        reading = source.read(gradient=advance.ending is not Ending.FINAL)
+        # The gradient costs a pass over X, and serves the next screening if there is one.
+        unscreened = progress.stage == Stage.COLD and self._search.is_complete
+        reading = source.read(gradient=not (advance.ending is Ending.FINAL or unscreened))
         if not source.confirms(objective, replace(point, loss=reading.loss)):
             return None
         return Proposal(objective, advance, Iterate(units, point, reading))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import zlib
 
 import numpy as np
 import torch
@@ -148,6 +149,8 @@ class FusedPosition:
         return self._shape.costs
 
     def refitted(self) -> Fit:
+        if not len(self._arrays[0]) and math.isfinite(self.fit.loss):
+            return self.fit
         return self._after(binding.Task(Step.REFIT), self._shape.refit_cost).fit
 
     def filled(self) -> FusedPosition:
@@ -167,7 +170,7 @@ class FusedPosition:
             Step.KICK_FAR if far else Step.KICK,
             allowance=allowance.total / self._shape.problems,
             returns=_RETURNS_FACTOR * allowance.returns,
-            seed=int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]),
+            seed=zlib.crc32(repr(seed).encode()) << 32,
         )
         reached = self._after(task, allowance.total)
         return Kicked(reached if task.moved else None, task.effort)

@@ -93,6 +93,9 @@ class HeadView(HeadLayout):
         budget = self._budget
         if self.outputs == 1 or len(budget.quota) < self.outputs:
             return self.outputs == 1
+        by_runs = budget.run_length and len(budget.params) == 1 and not self._transposed
+        if by_runs and budget.params[0] is self._problem.weight:
+            return self.width % (budget.run_length or 1) == 0
         # With the free coordinates in one more pool, whose owner does not matter.
         owners = budget.quota.new_zeros(len(budget.quota) + 1)
         outputs = torch.arange(self.outputs, device=owners.device)[:, None]

@@ -126,23 +126,32 @@ private:
   }
 
   template <class T> void read_as(Tile &tile, int row, int height, int column) const {
-    for (int v = 0; v < TILE_VECTORS; v++) {
-      int first = column + v * LANES;
-      if (first + LANES <= count) {
-        Vec pivot = load(&pivots[first]);
-        for (int i = 0; i < height; i++) {
-          const T *source = static_cast<const T *>(starts[row + i]) + first;
-          __builtin_prefetch(source + 2 * TILE_WIDTH);
-          tile[i][v] = load(source) - pivot;
-        }
-        continue;
+    if (column + TILE_WIDTH > count)
+      return read_last<T>(tile, row, height, column);
+    Vec pivot[TILE_VECTORS];
+    for (int v = 0; v < TILE_VECTORS; v++)
+      pivot[v] = load(&pivots[column + v * LANES]);
+    for (int i = 0; i < height; i++) {
+      const T *source = static_cast<const T *>(starts[row + i]) + column;
+#pragma GCC unroll 3
+      for (int v = 0; v < TILE_VECTORS; v++) {
+        __builtin_prefetch(source + 2 * TILE_WIDTH + v * LANES);
+        tile[i][v] = load(source + v * LANES) - pivot[v];
       }
-      for (int i = 0; i < height; i++)
-        tile[i][v] = Vec{};
-      for (int j = first; j <= count && j < first + LANES; j++)
-        for (int i = 0; i < height; i++)
-          tile[i][v][j - first] =
-              j < count ? static_cast<const T *>(starts[row + i])[j] - pivots[j] : 1;
+    }
+  }
+
+  // For a tile that reaches beyond the last column, where the constant and then zeros follow.
+  template <class T> void read_last(Tile &tile, int row, int height, int column) const {
+    for (int v = 0; v < TILE_VECTORS; v++) {
+      int first = column + v * LANES, inside = std::clamp(count - first, 0, LANES);
+      Vec pivot{};
+      for (int lane = 0; lane < LANES; lane++)
+        pivot[lane] = lane < inside ? pivots[first + lane] : -(first + lane == count);
+      for (int i = 0; i < height; i++) {
+        const T *source = static_cast<const T *>(starts[row + i]) + (inside ? first : 0);
+        tile[i][v] = load_first(source, inside) - pivot;
+      }
     }
   }
 

@@ -60,7 +60,7 @@ public:
   // Bring every pool to its quota, by dropping the cheapest units and by forward selection.
   void fill(Fit &fit) {
     for (bool full = false; !full && fit.loss < INF;) {
-      work = model(fit);
+      take_model(fit);
       int missing = 0;
       for (int pool = 0; pool < count_of(work.room); pool++) {
         while (work.room[pool] < 0)
@@ -138,6 +138,13 @@ private:
 
   double least_profit(const Tableau &tableau, double loss) const {
     return 2 * problem.tolerance(loss) + 1e-14 * std::abs(tableau.change);
+  }
+
+  // Move the model at `fit` into `work`, which saves a copy.
+  void take_model(const Fit &fit) {
+    model(fit);
+    std::swap(work, cached);
+    modelled = -1;
   }
 
   void build_model(const Fit &fit, int slots) {
@@ -219,7 +226,11 @@ private:
   bool move(Fit &fit, int tries) {
     bool exact = problem.is_quadratic();
     double cutoff = fit.loss - problem.tolerance(fit.loss);
-    work = model(fit);
+    // The walk in an exact model nearly always succeeds, so that model need not be kept.
+    if (exact)
+      take_model(fit);
+    else
+      work = model(fit);
     // An inexact model is the more reliable the shorter the walk, so its stages are tried too.
     std::vector<Fit> stages;
     int rounds = 0, most = exact ? longest_walk() : INEXACT_ROUNDS;
@@ -232,6 +243,10 @@ private:
       rounds++;
     }
     walked_to_end = exact && rounds < most && !is_interrupted();
+    if (exact && !rounds) {
+      std::swap(work, cached);
+      modelled = fit.serial;
+    }
     if (rounds)
       stages.push_back(work.minimiser());
     Supports tried;

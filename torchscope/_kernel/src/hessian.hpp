@@ -16,7 +16,7 @@ public:
   // Also computes the rows `live`, and the products in `pending`, in the same pass.
   Hessian(const Problem &problem, const Derivatives &at, const std::vector<int> &live,
           std::vector<Product> pending)
-      : damping(problem.loss.kind == SOFTMAX ? 1e-7 : 1e-13), positions(problem.positions),
+      : damping(problem.loss.kind == SOFTMAX ? 1e-10 : 1e-13), positions(problem.positions),
         width(problem.weights + problem.outputs + problem.longest_unit),
         band(problem.longest_unit, width), columns(problem.columns), outputs(problem.outputs),
         rows(positions), used(positions) {

@@ -180,11 +180,14 @@ private:
     for (int x = 0; x < columns; x += STRIP)
       for (int a = first; a >= 0 && a < count; a += direction) {
         Vec strip[STRIP_VECTORS];
+#pragma GCC unroll 4
         for (int v = 0; v < STRIP_VECTORS; v++)
           strip[v] = load(matrix[a] + x + v * LANES);
         for (int b = first; b != a; b += direction)
+#pragma GCC unroll 4
           for (int v = 0; v < STRIP_VECTORS; v++)
             strip[v] -= triangle[a][b] * load(matrix[b] + x + v * LANES);
+#pragma GCC unroll 4
         for (int v = 0; v < STRIP_VECTORS; v++)
           store(matrix[a] + x + v * LANES, strip[v] * triangle[a][a]);
       }
@@ -203,11 +206,14 @@ private:
       u[k] = T[k][j], overlaps[k] = row[live[k]];
     for (int x = 0; x < width; x += STRIP) {
       Vec residual[STRIP_VECTORS];
+#pragma GCC unroll 4
       for (int v = 0; v < STRIP_VECTORS; v++)
         residual[v] = load(row + x + v * LANES);
       for (int k = 0; k < count; k++)
+#pragma GCC unroll 4
         for (int v = 0; v < STRIP_VECTORS; v++)
           residual[v] -= overlaps[k] * load(T[k] + x + v * LANES);
+#pragma GCC unroll 4
       for (int v = 0; v < STRIP_VECTORS; v++) {
         store(&r[x + v * LANES], load(&r[x + v * LANES]) - step * residual[v]);
         residual[v] *= inverse;
@@ -215,6 +221,7 @@ private:
       }
       for (int k = 0; k < count; k++) {
         double *target = T[k] + x, factor = u[k];
+#pragma GCC unroll 4
         for (int v = 0; v < STRIP_VECTORS; v++)
           store(target + v * LANES, load(target + v * LANES) - factor * residual[v]);
       }

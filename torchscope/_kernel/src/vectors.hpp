@@ -74,6 +74,23 @@ inline Vec load(const float *source) {
 #endif
 }
 
+// The first `count` numbers at `source`, and then zeros. Nothing beyond those is read.
+template <class T> Vec load_first(const T *source, int count) {
+  if (count == LANES)
+    return load(source);
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == sizeof(double))
+    return _mm512_maskz_loadu_pd((1 << count) - 1, source);
+  else
+    return _mm512_maskz_cvtps_pd(0xff, _mm256_maskz_loadu_ps((1 << count) - 1, source));
+#else
+  Vec vector{};
+  for (int lane = 0; lane < count; lane++)
+    vector[lane] = source[lane];
+  return vector;
+#endif
+}
+
 inline void store(double *target, Vec vector) { std::memcpy(target, &vector, sizeof vector); }
 inline Vec all(double value) { return value - Vec{}; }
 // Both return `second` where either is NaN.
