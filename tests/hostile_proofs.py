@@ -123,7 +123,13 @@ def faults(exact, least, certificate, head, gap=1e-6):
     loss = exact.loss_at(head.weight[0].tolist(), 0 if head.bias is None else head.bias.item())
     if exact.number(certificate.lower_bound) > least:
         yield f"the bound {certificate.lower_bound!r} is above the optimum {float(least)!r}"
-    if abs(certificate.loss - float(loss)) > 1e-12 * float(loss) + 1e-40:
+    # Outputs that are summed in twice the precision are off by about EPS^2 times their terms.
+    terms = (np.abs(exact.problem.X) @ head.weight[0].abs().numpy(force=True)).max()
+    terms += float(np.abs(exact.y).max() + np.abs(exact.offset).max())
+    if (
+        abs(certificate.loss - float(loss))
+        > 1e-12 * float(loss) + 1e-30 * terms * float(loss) ** 0.5
+    ):
         yield f"the loss is {float(loss)!r}, not {certificate.loss!r}"
     if certificate.proved != certificate.status.startswith("proved"):
         yield f"proved is {certificate.proved} with the status {certificate.status!r}"

@@ -104,6 +104,12 @@ def test_a_column_whose_square_is_out_of_range(scale):
     assert "rescale" in checked(Problem(X, y, 1)).status
 
 
+def test_a_loss_that_underflows_is_no_exact_fit():
+    X, y = correlated(0, 20, 4)
+    certificate, _ = certify_from(Problem(X, 1e-170 * y, 1, bias=False), np.zeros(5))
+    assert not certificate.proved and "rescale" in certificate.status
+
+
 def test_a_large_mean_of_y_excuses_no_gap():
     X, y = correlated(0, 30, 6)
     problem, start = Problem(X, y + 2.0**27, 2), np.append(np.zeros(6), 2.0**27)

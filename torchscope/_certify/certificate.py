@@ -20,6 +20,8 @@ _STOPS = {
 }
 # Trees that stop with a wider gap than this are rarely finished by more time alone.
 _OUT_OF_REACH = 0.1
+#: A relative gap up to this counts as none. It leaves room for the allowances of an ordinary proof.
+MIN_GAP = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,7 @@ def status(gap: float, wanted: float, ending: Ending, head_loss: HeadLoss) -> st
     if ending.exact_fit:
         return "proved: the fit is exact up to rounding, and other supports may fit as well"
     if gap <= wanted:
+        wanted = max(wanted, MIN_GAP)
         text = f"proved: no support has a loss that is lower by more than {wanted:g} of this one"
     elif ending.stop is RangeLimit:
         text = "limited by rounding: y or a column is above 1e60 or below 1e-60 in size; rescale it"

@@ -36,15 +36,13 @@ from torch import Tensor
 
 from .._support.devices import chunk_length
 from .dependence import Dependence
-from .limits import Clock, RangeLimit
+from .limits import MAX_NORM, Clock, RangeLimit
 from .problem import DenseData, SupportFits, centre
 from .rounding import EPS, combination, sum_error
 
 # The fewest rows in a block of the QR factorisation, and the entries that are factorised between
 # two checks of the time limit.
 _BLOCK, _CHUNK = 256, 1 << 20
-# Norms must lie between this and its inverse, so that the squares of their ratios stay finite.
-_MAX_NORM = 1e60
 # A leaf is settled if its bound is within this share of the best loss.
 _SETTLED = 5e-12
 
@@ -85,7 +83,7 @@ class LeastSquares:
         self.norms = (self.columns.square().sum(1) + l2 / 2).sqrt()
         self._target_norm = self.target.norm()
         norms = torch.cat([self.norms[:-1], self._target_norm[None]])[nonzero]
-        if not ((norms > 1 / _MAX_NORM) & (norms < _MAX_NORM)).all():
+        if not ((norms > 1 / MAX_NORM) & (norms < MAX_NORM)).all():
             raise RangeLimit
         self._nonzero = nonzero[:-1]
         self._product_error = self.error + sum_error(len(self.target))

@@ -6,6 +6,8 @@ import time
 
 #: The most bytes for the open nodes, and for the Gram matrix of one node.
 MAX_BYTES = 1 << 29
+#: Norms must lie between this and its inverse, so that the squares of their ratios stay finite.
+MAX_NORM = 1e60
 
 
 class TimeLimit(Exception):

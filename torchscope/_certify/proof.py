@@ -15,18 +15,16 @@ from .._optimizer.series import Series
 from .._support import checks
 from .._support.progress_bar import progress_bar
 from . import certificate as report
-from .certificate import Certificate, Ending
+from .certificate import MIN_GAP, Certificate, Ending
 from .coverage import require_covered, with_weight_decay
 from .least_squares import LeastSquares
-from .limits import Clock, MemoryLimit, RangeLimit, TimeLimit
+from .limits import MAX_NORM, Clock, MemoryLimit, RangeLimit, TimeLimit
 from .logistic import LogisticProblem, row_losses
 from .problem import centre, dense_data
 from .race import make_trees, race
 from .rounding import EPS, combination
 from .tree import BestFit, Incumbent, Tree
 
-# A relative gap up to this counts as none. It leaves room for the allowances of an ordinary proof.
-_MIN_GAP = 1e-11
 # A fit counts as exact if its residuals are below _EXACT times the standard deviation of y, or
 # below _ROUNDINGS machine epsilons of the head's dtype times that deviation.
 _EXACT, _ROUNDINGS = 1e-13, 4
@@ -110,9 +108,11 @@ class _Proof:
         return self.gap_between(loss, self.lower_bound)
 
     def gap_between(self, loss: float, lower_bound: float) -> float:
-        """The relative gap, or 0 if it is below `_MIN_GAP` or the fit is exact."""
-        gap = 0.0 if self._is_exact(loss) else 1 - lower_bound / loss
-        return 0.0 if gap <= _MIN_GAP else gap
+        """The relative gap, or 0 if it is below `MIN_GAP` or the fit is exact."""
+        if self._is_exact(loss):
+            return 0.0
+        gap = 1 - lower_bound / loss if lower_bound else 1.0
+        return 0.0 if gap <= MIN_GAP else gap
 
     def _is_exact(self, loss: float) -> bool:
         # The tree stops at `_negligible`. The factor leaves room for rounding its weights.
@@ -139,7 +139,7 @@ class _Proof:
                 kind = LeastSquares if self._squared else LogisticProblem
                 problem = kind(dense_data(head), head.l2, clock)
                 # A little of the gap is left for rounding the weights to the head's dtype.
-                gap = max(gap / 2, 0.99 * gap - 1e-6, _MIN_GAP / 2)
+                gap = max(gap / 2, 0.99 * gap - 1e-6, MIN_GAP / 2)
                 self._incumbent = incumbent = Incumbent(problem, self._loss, gap, self._negligible)
                 budget = self._series.budget
                 kept = budget.kept[budget.unit_of[budget.layout.span(head.weight)]]
@@ -163,7 +163,7 @@ class _Proof:
         return loss
 
     def _head_loss(self) -> float:
-        """The loss of the head's weights, to a few `EPS` however much they cancel.
+        """The loss of the head's weights, with the outputs summed in twice the precision.
 
         A plain product could make poor weights look better than the bound, and so proved.
         """
@@ -192,12 +192,14 @@ class _Proof:
 
 
 def _negligible_loss(head: HeadProblem) -> float:
-    """The squared loss below which a fit counts as exact."""
+    """The squared loss below which a fit counts as exact, or -1 if y is too small to tell."""
     # Half precision counts as single, or a loss far from zero would pass for an exact fit.
     eps = min(torch.finfo(head.weight.dtype).eps, torch.finfo(torch.float32).eps)
     shares, targets = head.loss.weights[0] / 2, head.loss.targets[0]
     targets = targets if head.offset is None else targets - head.offset[0]
     shares, targets = shares[shares > 0], targets[shares > 0]
+    if 0 < targets.abs().max() < 1 / MAX_NORM:
+        return -1.0
     mean = centre(targets[None], shares)[0]
     variance = targets.square() @ shares
     of_mean = (max(eps, _ROUNDINGS * EPS) * mean).square()
