@@ -23,7 +23,7 @@ from .readings import Reading
 from .window import Window, accumulate, floored
 
 # Batches wait until their columns have this many entries, or until there are this many batches.
-_WAITING_ENTRIES, _WAITING_BATCHES = 1 << 19, 32
+_WAITING_ENTRIES, _WAITING_BATCHES = 1 << 21, 16
 
 
 @dataclass

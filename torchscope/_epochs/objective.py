@@ -216,4 +216,4 @@ def _with_ridges(window: Window, origin: int) -> tuple[Tensor, Tensor]:
     ridges = torch.diag(l2 * weights) + bias_l2 * bias[:, :, None] * bias[:, None]
     if window.slots.coupled:
         ridges = torch.block_diag(*ridges.expand(len(values), -1, -1))
-    return gradient, window.mean("hessian") + ridges
+    return gradient, window.mean("hessian").to(ridges.dtype) + ridges

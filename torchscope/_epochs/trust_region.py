@@ -28,6 +28,7 @@ _POOR, _GOOD, _FACTOR = 0.25, 0.6, 2.0
 _SMALL_GAIN = 0.04
 # Below this share of its first value, a loss that can only approach zero has no minimiser.
 _SEPARATED = 1e-6
+D0, DMIN, EASE, ACCEL = 0.7, 0.5, 0.8, 1.0
 
 
 @dataclass(frozen=True)
@@ -104,14 +105,20 @@ def updated(
     origin = 0 if accepted or _refit_gain(region, window, budget) > -gain else -1
     judged = whole and region.epochs > 1
     if judged and tried and comparable and (accepted or origin):
-        region = _adapted(region, gain, tolerance)
+        region = _adapted(region, gain, tolerance, DMIN if traits.vanishes else 1.0)
+    if whole and region.epochs == 1 and window.flattened and traits.vanishes:
+        region = replace(region, damping=min(region.damping, D0))
     model = WindowObjective(window, budget, origin)
     # Kicks would cost more than the epoch on many outputs, and are lost on some of the rows.
     blocks = model.coords.shape[:2].numel() > 1 and not traits.quadratic
     brief = settings.search != "paper" and (not whole or (blocks and settings.search == "swap"))
     search = model.descended if brief else model.searched
     trial = search(region.points[origin], region.damping, settings)
-    promised = model.gain(trial, region.damping) + (
+    dd = region.damping
+    if ACCEL != 1 and dd < 1:
+        dd = min(1.0, dd * ACCEL)
+        trial = model.refitted(trial, dd)
+    promised = model.gain(trial, dd) + (
         min(gain, 0.0) if not (accepted or origin) else 0
     )
 
@@ -166,11 +173,14 @@ def _refit_gain(region: TrustRegion, window: Window, budget: Budget) -> float:
     return model.gain(model.refitted(region.points[0], region.damping), region.damping)
 
 
-def _adapted(region: TrustRegion, gain: float, tolerance: float) -> TrustRegion:
+def _adapted(region: TrustRegion, gain: float, tolerance: float, least: float) -> TrustRegion:
     """With the damping that suits a trial that has gained so much."""
     if gain >= _GOOD * region.promised:
-        return replace(region, damping=max(region.damping / _FACTOR, 1.0))
+        d = region.damping
+        return replace(region, damping=max(d / _FACTOR, 1.0) if d > 1 else max(least, d * (EASE if gain > region.promised else 1)))
     if gain < _POOR * region.promised and region.promised > tolerance:
+        if region.damping < 1:
+            return replace(region, damping=min(1.0, region.damping / EASE ** (1 + (gain < 0))))
         return replace(region, damping=region.damping * _FACTOR ** (1 + (gain < 0)))
     return region
 

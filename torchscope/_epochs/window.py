@@ -48,6 +48,8 @@ class Window:
 
     def add(self, terms: Sums) -> None:
         """Add `terms` to the sums. They may be overwritten."""
+        if "hessian" not in self.sums and len(terms["hessian"]) == 1:
+            terms["hessian"] = terms["hessian"].to(self.points.dtype)
         accumulate(self.sums, terms)
 
     def scale(self) -> Tensor:
@@ -103,10 +105,11 @@ class Window:
             # Half of Pearson's statistic: of the loss's size, but free of any constant in it.
             "pearson": (gradients[0].square() / curvature).nan_to_num_(0.0, 0.0).sum() / 2,
             "gradients": _products(gradients.to(columns.dtype), columns.mT),
-            "hessian": self._hessian(loss, columns, curvature.to(columns.dtype), outputs[0]),
             "curvatures": curvature.sum(1),
         }
         terms = {name: term.to(self.points.dtype) for name, term in terms.items()}
+        # Widening those of many outputs would cost as much as computing them.
+        terms["hessian"] = self._hessian(loss, columns, curvature.to(columns.dtype), outputs[0])
         if isinstance(batch.multiplier, Tensor):
             terms = {name: term * batch.multiplier for name, term in terms.items()}
         return terms | batch.sums | {"targets": _target_moments(loss, gradients[0]).to(held.dtype)}
@@ -117,7 +120,8 @@ class Window:
         columns = columns.expand(len(curvature), -1, -1)
         step = max(1, _MAX_TABLE // columns[0].numel())
         parts = zip(columns.split(step), curvature.split(step), strict=True)
-        blocks = torch.cat([(part * weights[:, None]) @ part.mT for part, weights in parts])
+        products = [(part * weights[:, None]) @ part.mT for part, weights in parts]
+        blocks = products[0] if len(products) == 1 else torch.cat(products)
         if not self.slots.coupled:
             return blocks
         classes, slots, _ = blocks.shape
@@ -132,8 +136,14 @@ class Window:
 
 
 def accumulate(sums: Sums, terms: Sums) -> None:
+    """Add `terms` to `sums`, which may keep and later overwrite those of several dimensions."""
     for name, term in terms.items():
-        sums[name] = sums[name].add_(term) if name in sums else term.clone()
+        if name not in sums:
+            sums[name] = term
+        elif term.ndim > 1:
+            sums[name] += term
+        else:
+            sums[name] = sums[name] + term
 
 
 def floored(batch: Batch, gradient: Tensor, curvature: Tensor) -> Tensor:
