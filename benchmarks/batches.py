@@ -40,31 +40,30 @@ class Case:
         return torch.nn.Linear(self.X.shape[1], self.outputs, device=self.X.device)
 
     def loss(self, head, rows=slice(None)):
+        """Without the ridge, which every optimizer is given as `weight_decay`."""
         outputs, y = head(self.X[rows]), self.y[rows]
         if self.outputs == 1:
-            loss = F.binary_cross_entropy_with_logits(outputs[:, 0], y)
-        else:
-            loss = F.cross_entropy(outputs, y)
-        return loss + self.l2 / 2 * head.weight.square().sum() if self.l2 else loss
+            return F.binary_cross_entropy_with_logits(outputs[:, 0], y)
+        return F.cross_entropy(outputs, y)
 
-    def train(self, head, optimizer, after_step=lambda step: None):
-        """The final loss, and the seconds of an epoch inside the optimizer and its closure."""
-        generator, seconds = torch.Generator().manual_seed(0), 0.0
+    def train(self, head, optimizer, after_step=lambda step: None, seed=0):
+        """The final loss, and the seconds of an epoch without `after_step`."""
+
+        def take_step(rows):
+            optimizer.zero_grad()
+            self.loss(head, rows).backward()
+            optimizer.step()
+
+        generator, seconds = torch.Generator().manual_seed(seed), 0.0
         for epoch in range(self.epochs):
             order = torch.randperm(len(self.X), generator=generator).to(self.X.device)
             for step, rows in enumerate(order.split(self.batch), epoch * self.steps + 1):
-
-                def closure(rows=rows):
-                    optimizer.zero_grad()
-                    loss = self.loss(head, rows)
-                    loss.backward()
-                    return loss
-
-                seconds += common.timed(optimizer.step, closure)[0]
+                seconds += common.timed(take_step, rows)[0]
                 after_step(step)
         assert (head.weight.count_nonzero(1) <= self.sparsity).all(), "the budget is broken"
         with torch.no_grad():
-            return self.loss(head).item(), seconds / self.epochs
+            ridge = self.l2 / 2 * head.weight.square().sum()
+            return (self.loss(head) + ridge).item(), seconds / self.epochs
 
 
 def full_batch(case):
@@ -74,10 +73,10 @@ def full_batch(case):
     return torchscope.SpliceOptimizer(head, case.sparsity, per="row").solve(closure).loss
 
 
-def spliced(case):
+def spliced(case, seed):
     head = case.head()
-    options = {"per": "row", "steps_per_epoch": case.steps}
-    return case.train(head, torchscope.SpliceOptimizer(head, case.sparsity, **options))
+    options = {"per": "row", "steps_per_epoch": case.steps, "weight_decay": case.l2}
+    return case.train(head, torchscope.SpliceOptimizer(head, case.sparsity, **options), seed=seed)
 
 
 def top_k(case, step):
@@ -93,7 +92,9 @@ def gradual(case, step):
 
 def pruned_adam(case, rate, allowed):
     head = case.head()
-    adam = torch.optim.Adam(head.parameters(), rate)
+    adam = torch.optim.Adam(
+        [{"params": head.weight, "weight_decay": case.l2}, {"params": head.bias}], rate
+    )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, case.steps * case.epochs)
     mask = torch.ones_like(head.weight)
 
@@ -124,14 +125,17 @@ def cases(folder, device):
 def main():
     arguments = common.parser(__doc__, data=True)
     arguments.add_argument("--rates", type=float, nargs="+", default=RATES)
+    arguments.add_argument("--shuffles", type=int, default=3, help="of our own runs")
     options = arguments.parse_args()
     common.warm_up(options.device)
     common.header(
-        "data", "s", "l2", "epochs", "full batch", "excess: ours", "Adam, top-k (rate)",
+        "data", "s", "l2", "epochs", "full batch", "excess: ours, by shuffle", "Adam, top-k (rate)",
         "gradual pruning (rate)", "our epoch, s", "over Adam's",
     )  # fmt: skip
     for case in cases(options.data, options.device):
-        best, (loss, seconds), peers, adam = full_batch(case), spliced(case), [], []
+        best, peers, adam = full_batch(case), [], []
+        losses, times = zip(*(spliced(case, seed) for seed in range(options.shuffles)), strict=True)
+        seconds = np.median(times)
         for allowed in (top_k, gradual):
             runs = {rate: pruned_adam(case, rate, allowed) for rate in options.rates}
             rate = min(runs, key=runs.get)
@@ -139,7 +143,8 @@ def main():
             adam += [run[1] for run in runs.values()]
         common.row(
             case.name, case.sparsity, case.l2, case.epochs, f"{best:.4f}",
-            f"{loss / best - 1:+.1%}", *peers, f"{seconds:.2f}", f"{seconds / np.median(adam):.1f}",
+            " ".join(f"{loss / best - 1:+.1%}" for loss in losses), *peers,
+            f"{seconds:.2f}", f"{seconds / np.median(adam):.1f}",
         )  # fmt: skip
 
 

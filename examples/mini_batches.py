@@ -13,20 +13,18 @@ y = torch.bernoulli((0.8 * X[:, truth].sum(1) - 4).sigmoid())
 loader = DataLoader(TensorDataset(X, y), batch_size=256, shuffle=True)
 
 head = torch.nn.Linear(1000, 1, device=device)
-optimizer = torchscope.SpliceOptimizer(head, sparsity=10, steps_per_epoch=len(loader))
+optimizer = torchscope.SpliceOptimizer(
+    head, sparsity=10, weight_decay=1e-3, steps_per_epoch=len(loader)
+)
 
 for epoch in range(20):
     losses = []
     for x, target in loader:
-
-        def closure(x=x, target=target):
-            optimizer.zero_grad()
-            loss = F.binary_cross_entropy_with_logits(head(x.to(device))[:, 0], target.to(device))
-            loss = loss + 1e-3 / 2 * head.weight.square().sum()
-            loss.backward()
-            return loss
-
-        losses.append(optimizer.step(closure))
+        optimizer.zero_grad()
+        loss = F.binary_cross_entropy_with_logits(head(x.to(device))[:, 0], target.to(device))
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.detach())
     print(f"epoch {epoch}: mean loss {torch.stack(losses).mean():.4f}")
     if optimizer.converged:
         break

@@ -164,6 +164,12 @@ def test_mini_batches():
     assert_refit(ran.head, ran.X, ran.y, 1e-3)
 
 
+def test_trainer():
+    pytest.importorskip("transformers")
+    ran = run("trainer")
+    assert ran.model.classifier.weight.any(0).sum() == 10 and ran.accuracy > 0.9
+
+
 def test_multi_class(capsys):
     ran = run("multi_class")
     output = capsys.readouterr().out

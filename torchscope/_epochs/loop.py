@@ -103,11 +103,13 @@ class Loop:
         state, loss, ranks, form = self.state, batch.loss, self._ranks, self.state.form
         measured = isinstance(loss, Measured)
         ranks.require_same({"the kind of loss": loss.name or "a general one"})
-        eps, coupled = None, loss.softmax
+        eps, coupled = torch.finfo(batch.outputs.dtype).eps, loss.softmax
         if form is not None and measured:
             eps, coupled = form.eps, ranks.all(form.products == len(batch.outputs) > 1)
-        vanishes = loss.saturates and loss.non_negative
-        state.traits = Traits(loss.quadratic, loss.softmax, coupled, vanishes, eps)
+        vanishes, output_eps = loss.saturates and loss.non_negative, torch.finfo(design.dtype).eps
+        state.traits = Traits(
+            loss.quadratic, loss.softmax, coupled, vanishes, measured, eps, output_eps
+        )
         state.alike = ranks.all(loss.quadratic and torch.allclose(loss.weights, loss.weights[:1]))
         state.transposed = transposed
         pivot, zero = ranks.first(design.pivot(0).clone()), self._layout.zeros()[0]

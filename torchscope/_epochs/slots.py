@@ -13,10 +13,11 @@ from .._budget.budget import Budget
 from .._head.data.design import DenseDesign, Design
 from .readings import refuse
 
-# Candidates beside the support, for one output and at least for each of many. With the first, a
-# batch's Hessian costs about as much as its gradient does in 10,000 columns.
-_CANDIDATES, _FEWEST_CANDIDATES = 300, 48
-_NARROW, _ROOT = 128, 3
+# The candidates beside the support of one output: this factor times the root of the number of
+# columns, so that a batch's Hessian costs about as much as its gradient, and within these limits.
+_CANDIDATES_FACTOR, _CANDIDATES = 3, (128, 300)
+# Each of many outputs has fewer, but at least this many.
+_FEWEST_CANDIDATES = 48
 # Classes share one Hessian while it can have about this size. Up to this many classes always do,
 # since among few of them the coupling is as strong as the blocks themselves.
 _COUPLED_SIZE, _FEW_CLASSES = 640, 4
@@ -74,7 +75,8 @@ def choose(
     weights = grid[:, 1:]
     (outputs, width), single = weights.shape, budget.width == 1
     each = budget.size * budget.width / outputs
-    more = max(each, _FEWEST_CANDIDATES, min(_CANDIDATES, max(_NARROW, _ROOT * width**0.5)) / outputs ** (1 / 3))
+    candidates = min(max(_CANDIDATES_FACTOR * width**0.5, _CANDIDATES[0]), _CANDIDATES[1])
+    more = max(each, _FEWEST_CANDIDATES, candidates / outputs ** (1 / 3))
     least = min(width, each + max(each, _FEWEST_CANDIDATES))
     coupled = couples and (outputs <= _FEW_CLASSES or outputs * least <= _COUPLED_SIZE)
     if coupled:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,11 +25,12 @@ from .window import Window
 _TOLERANCE = 1e-4
 # The limits on the share of its promised gain that a trial achieved, and the damping's factor.
 _POOR, _GOOD, _FACTOR = 0.25, 0.6, 2.0
-# A trial that promises less than this share of the loss may well lose more than it stands to gain.
-_SMALL_GAIN = 0.04
+# The floors under a cross-entropy's curvature make its model undervalue steps and exchanges. So its
+# damping starts below one, and there changes by a smaller factor, down to a limit. With a least
+# damping of one, logistic probes of a language model's neurons end 1 to 4% higher.
+_FIRST_DAMPING, _SMALL_FACTOR, _LEAST_DAMPING = 0.65, 1.25, 0.5
 # Below this share of its first value, a loss that can only approach zero has no minimiser.
 _SEPARATED = 1e-6
-D0, DMIN, EASE, ACCEL = 0.7, 0.5, 0.8, 1.0
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,11 @@ class Traits:
     coupled: bool
     #: Does it approach zero as separating weights grow?
     vanishes: bool
-    #: If it is known only where it was measured, the precision of its values. Otherwise None.
-    measured_eps: float | None
+    #: Is it known only at the points where it was measured?
+    measured: bool
+    #: The precision of its values, and of the head's outputs.
+    eps: float
+    output_eps: float
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ class TrustRegion:
 
     def retreated(self) -> TrustRegion:
         """After a trial that was too bad to learn from: measure the incumbent again."""
-        damping = self.damping * _FACTOR**2
+        damping = max(self.damping, 1.0) * _FACTOR**2
         return replace(self, points=self.points[-1:], damping=damping, promised=0.0, cautious=True)
 
 
@@ -83,63 +88,91 @@ def updated(
 
     `whole` says that the window was a whole epoch.
     """
-    pearson, measured = float(window.mean("pearson")), traits.measured_eps is not None
-    losses = [window.value() / float(window.scale())] if measured else window.losses().tolist()
-    tried = len(region.points) > 1
-    trial_loss, old_loss = losses[0], region.loss if measured and tried else losses[-1]
-    gain = old_loss - trial_loss
+    verdict = _judged(region, window, whole, traits)
     region = replace(region, epochs=region.epochs + whole, converged=False, separable=False)
-    far_off = tried and -gain > min(pearson, region.pearson) / 2
-    # Measured losses can be compared closely only if both are of a whole epoch.
-    comparable = not measured or (whole and region.targets is not None)
-    accepted = not tried or gain > 0 or not (comparable or far_off)
-    if not accepted and (measured or (far_off and not traits.quadratic)):
-        return region.retreated() if far_off else _remeasuring(region), False
-    # The loss is rounded, and an exact fit leaves a Pearson statistic of rounding errors.
-    eps = torch.finfo(window.centres.dtype).eps
+    if not verdict.accepted and (traits.measured or (verdict.far_off and not traits.quadratic)):
+        return region.retreated(), False
+    pearson = float(window.mean("pearson"))
     region = replace(region, pearson=max(region.pearson, pearson))
-    tolerance = _TOLERANCE * pearson + (16 * eps) ** 2 * region.pearson
-    tolerance += (traits.measured_eps or torch.finfo(window.points.dtype).eps) * abs(trial_loss)
+    tolerance = _tolerance(region, window, verdict.loss, traits)
 
-    best = region.points[0 if accepted else -1]
-    origin = 0 if accepted or _refit_gain(region, window, budget) > -gain else -1
-    judged = whole and region.epochs > 1
-    if judged and tried and comparable and (accepted or origin):
-        region = _adapted(region, gain, tolerance, DMIN if traits.vanishes else 1.0)
-    if whole and region.epochs == 1 and window.flattened and traits.vanishes:
-        region = replace(region, damping=min(region.damping, D0))
+    best = region.points[0 if verdict.accepted else -1]
+    from_trial = verdict.accepted or _refit_gain(region, window, budget) > -verdict.gain
+    settled = whole and region.epochs > 1
+    if settled and verdict.exact and verdict.accepted == from_trial:
+        region = replace(region, damping=_damping(region, verdict.gain, tolerance, traits))
+    elif whole and not settled and traits.vanishes and region.damping == 1:
+        region = replace(region, damping=_FIRST_DAMPING)
+    if whole or len(region.points) == 1:
+        region = replace(
+            region, loss=verdict.loss, targets=window.sums["targets"] if whole else None
+        )
+    trial, promised = _proposal(
+        region, window, 0 if from_trial else -1, whole, traits, budget, settings
+    )
+    promised += min(verdict.gain, 0.0) if from_trial and not verdict.accepted else 0.0
+
+    separable = traits.vanishes and not window.ridges()[0] and pearson < _SEPARATED * region.pearson
+    spent = max(verdict.gain, promised) <= tolerance
+    if settled and (separable or spent) and not budget.is_infeasible(best.units):
+        ended = replace(region, points=[best], damping=max(region.damping, 1.0))
+        return replace(ended, converged=True, separable=separable), from_trial
+    incumbent = best if whole else region.points[-1]
+    if (budget.room(incumbent.units) < 0).any():
+        return replace(region, points=[trial]), from_trial
+    cautious = whole and not traits.quadratic and not budget.is_infeasible(incumbent.units)
+    return replace(
+        region, points=[trial, incumbent], promised=promised, cautious=cautious
+    ), from_trial
+
+
+class _Verdict(NamedTuple):
+    """On a window's trial. Without a trial, the incumbent is accepted at no gain."""
+
+    gain: float
+    #: Were there two points, and were their losses measured on the same data?
+    exact: bool
+    accepted: bool
+    #: Has it lost so much that its model says nothing about the incumbent?
+    far_off: bool
+    #: That of the point that won.
+    loss: float
+
+
+def _judged(region: TrustRegion, window: Window, whole: bool, traits: Traits) -> _Verdict:
+    exact = tried = len(region.points) > 1
+    if traits.measured:
+        trial = window.value() / float(window.scale())
+        incumbent = region.loss if tried else trial
+        exact = tried and whole and region.targets is not None
+    else:
+        trial, incumbent = window.losses()[[0, -1]].tolist()
+    gain = incumbent - trial
+    far_off = tried and -gain > min(float(window.mean("pearson")), region.pearson) / 2
+    accepted = gain > 0 or not (exact or far_off)
+    return _Verdict(gain, exact, accepted, far_off, trial if accepted else incumbent)
+
+
+def _tolerance(region: TrustRegion, window: Window, loss: float, traits: Traits) -> float:
+    """The least gain that counts."""
+    # The loss is rounded, and an exact fit leaves a Pearson statistic of rounding errors.
+    rounding = traits.eps * abs(loss) + (16 * traits.output_eps) ** 2 * region.pearson
+    return _TOLERANCE * float(window.mean("pearson")) + rounding
+
+
+def _proposal(
+    region: TrustRegion, window: Window, origin: int, whole: bool, traits: Traits, budget: Budget,
+    settings: Settings,
+) -> tuple[Point, float]:  # fmt: skip
+    """The minimum of the model around the point `origin`, and the gain that it promises on that."""
     model = WindowObjective(window, budget, origin)
     # Kicks would cost more than the epoch on many outputs, and are lost on some of the rows.
     blocks = model.coords.shape[:2].numel() > 1 and not traits.quadratic
     brief = settings.search != "paper" and (not whole or (blocks and settings.search == "swap"))
     search = model.descended if brief else model.searched
     trial = search(region.points[origin], region.damping, settings)
-    dd = region.damping
-    if ACCEL != 1 and dd < 1:
-        dd = min(1.0, dd * ACCEL)
-        trial = model.refitted(trial, dd)
-    promised = model.gain(trial, dd) + (
-        min(gain, 0.0) if not (accepted or origin) else 0
-    )
-
-    if whole or not tried:
-        targets = window.sums["targets"] if whole else None
-        region = replace(region, loss=trial_loss if accepted else old_loss, targets=targets)
-    separable = traits.vanishes and not window.ridges()[0] and pearson < _SEPARATED * region.pearson
-    spent = max(gain, promised) <= tolerance
-    if judged and (separable or spent) and not budget.is_infeasible(best.units):
-        return replace(region, points=[best], converged=True, separable=separable), not origin
-    if traits.softmax and budget.box is None:
-        trial = _balanced(trial, window)
-    incumbent = best if whole else region.points[-1]
-    if (budget.room(incumbent.units) < 0).any():
-        return replace(region, points=[trial]), not origin
-    doubtful = region.damping > 1 or not accepted or promised < _SMALL_GAIN * pearson
-    cautious = judged and doubtful and not budget.is_infeasible(incumbent.units)
-    cautious = cautious and not traits.quadratic
-    return replace(
-        region, points=[trial, incumbent], promised=promised, cautious=cautious
-    ), not origin
+    promised = model.gain(trial, region.damping)
+    return _balanced(trial, window) if traits.softmax and budget.box is None else trial, promised
 
 
 def covers_other_data(region: TrustRegion, window: Window, traits: Traits) -> bool:
@@ -148,7 +181,7 @@ def covers_other_data(region: TrustRegion, window: Window, traits: Traits) -> bo
     Their means must differ by half a standard deviation, and by six standard errors.
     """
     # For a measured loss, the gradients at the same point stand for the targets.
-    if region.targets is None or (traits.measured_eps is not None and len(region.points) > 1):
+    if region.targets is None or (traits.measured and len(region.points) > 1):
         return False
     counts, sums, squares = torch.stack([region.targets, window.sums["targets"]], 1)
     means = sums / counts
@@ -156,10 +189,6 @@ def covers_other_data(region: TrustRegion, window: Window, traits: Traits) -> bo
     limits = (6**2 * counts.reciprocal().sum(0)).clamp_min(0.5**2) * variance
     rounding = torch.finfo(torch.float32).eps * means.abs().max()
     return bool(((means[0] - means[1]).square() > limits + (16 * rounding) ** 2).any())
-
-
-def _remeasuring(region: TrustRegion) -> TrustRegion:
-    return replace(region.retreated(), damping=region.damping * _FACTOR)
 
 
 def _refit_gain(region: TrustRegion, window: Window, budget: Budget) -> float:
@@ -173,16 +202,18 @@ def _refit_gain(region: TrustRegion, window: Window, budget: Budget) -> float:
     return model.gain(model.refitted(region.points[0], region.damping), region.damping)
 
 
-def _adapted(region: TrustRegion, gain: float, tolerance: float, least: float) -> TrustRegion:
-    """With the damping that suits a trial that has gained so much."""
-    if gain >= _GOOD * region.promised:
-        d = region.damping
-        return replace(region, damping=max(d / _FACTOR, 1.0) if d > 1 else max(least, d * (EASE if gain > region.promised else 1)))
-    if gain < _POOR * region.promised and region.promised > tolerance:
-        if region.damping < 1:
-            return replace(region, damping=min(1.0, region.damping / EASE ** (1 + (gain < 0))))
-        return replace(region, damping=region.damping * _FACTOR ** (1 + (gain < 0)))
-    return region
+def _damping(region: TrustRegion, gain: float, tolerance: float, traits: Traits) -> float:
+    """The damping that suits a trial that has gained so much."""
+    damping, promised = region.damping, region.promised
+    if gain < _POOR * promised and promised > tolerance:
+        # A loss counts twice, so that noise between epochs raises the damping until the loop ends.
+        times = 2 if gain < 0 else 1
+        return min(damping * _SMALL_FACTOR**times, 1.0) if damping < 1 else damping * _FACTOR**times
+    if damping > 1 and gain >= _GOOD * promised:
+        return max(damping / _FACTOR, 1.0)
+    if traits.vanishes and gain > max(promised, tolerance):
+        return max(damping / _SMALL_FACTOR, _LEAST_DAMPING)
+    return damping
 
 
 def _balanced(point: Point, window: Window) -> Point:

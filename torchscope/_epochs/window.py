@@ -21,7 +21,7 @@ from .slots import WorkingSet
 # under it. A row may ask to move its output by at most this much; one of a rare class would ask for
 # the reciprocal of its chance. And each row gains this share of the mean curvature, or exchanges
 # would scramble the well-fitted ones. Both were chosen on probes of a language model's neurons.
-_MAX_RESPONSE, _SHARE_OF_MEAN = 4.0, 0.15
+_MAX_RESPONSE, _SHARE_OF_MEAN = 2.5, 0.15
 # The most entries in a temporary table of outputs by slots by rows.
 _MAX_TABLE = 1 << 24
 
@@ -161,7 +161,7 @@ def floored(batch: Batch, gradient: Tensor, curvature: Tensor) -> Tensor:
     value = batch.sums["value"].abs() / batch.multiplier / batch.count
     sizes, curvatures = (batch.split(it).sum((0, 2))[:, None] for it in (size, curvature))
     typical = torch.where(curvatures > 0, sizes / curvatures, value / sizes)
-    floor = (batch.split(size) / (_MAX_RESPONSE / 2 * typical)).flatten(1)
+    floor = (batch.split(size) / (_MAX_RESPONSE * typical)).flatten(1)
     return curvature.maximum(floor.nan_to_num_(0.0, 0.0))
 
 
