@@ -47,6 +47,28 @@ def test_any_smooth_loss_reaches_the_full_batch_fit(data, outputs, loss):
     assert found.item() <= best + 0.01 * abs(best)
 
 
+def test_a_general_loss_with_a_last_batch_of_one_row():
+    X, y = planted("multinomial", 601, outputs=3, scale=3.0)
+    head, other = linear(30, 3), linear(30, 3)
+    optimizer = SpliceOptimizer(head, 3, per="row", steps_per_epoch=4, weight_decay=1e-3)
+    epochs(optimizer, lambda rows: lambda: focal(head(X[rows]), y[rows]), 601, 200)
+    SpliceOptimizer(other, 3, per="row", weight_decay=1e-3).solve(lambda: focal(other(X), y))
+    assert focal(head(X), y).item() == approx(focal(other(X), y).item(), rel=0.02)
+
+
+def test_a_loss_that_is_flat_at_zero_gets_a_warning():
+    with pytest.warns(UserWarning, match="no gradient"):
+        on_b(lambda head, x, y: F.mse_loss((head(x)[:, 0] - 1).relu(), y), count=1)
+
+
+def test_a_batch_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):
+    monkeypatch.setattr("torchscope._support.memory.free_bytes", lambda _: 1e8)
+    head, x, y = nn.Linear(2, 3000), torch.randn(500, 2), torch.arange(500)
+    for closure in (HeadLoss(head, x, y, "multinomial"), lambda: F.cross_entropy(head(x), y)):
+        with pytest.raises(ValueError, match=r"500 rows x 3,000 outputs.*GB.*smaller batches"):
+            SpliceOptimizer(head, 1, per="row", steps_per_epoch=4).step(closure)
+
+
 def test_mixup_that_is_drawn_inside():
     X, y = planted("multinomial", outputs=3, size=1, scale=2.0)
     head = linear(30, 3)

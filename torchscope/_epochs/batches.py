@@ -12,7 +12,7 @@ from .._head.head_loss import HeadLoss, is_streamed, problem_of, row_counts
 from .._head.losses.named import Loss
 from .._support.ranks import Ranks
 from .families import Form, extent, inferred
-from .readings import Reading, refuse
+from .readings import Reading, refuse, require_batch_fits
 
 #: By name, the sums over a window, or one batch's terms of them.
 Sums = dict[str, Tensor]
@@ -58,15 +58,19 @@ def combined(form: Form, readings: list[Reading], norm: Tensor) -> Batch:
     products = torch.cat([it.products for it in readings], 1).mT
     tables = (it.to(dtype).contiguous() for it in (outputs, gradient, products))
     found = inferred(form, outputs := next(tables), *tables)
+    values = torch.stack([it.value for it in readings]).to(dtype)
     rows, mass = extent(found, count)
-    # A mean's weights sum to the same in a short batch; those of a sum fall with the rows.
-    ratio = mass / form.mass
-    sizes = rows.masked_fill(
-        (ratio * form.rows / rows).log_().abs_() < ratio.log().abs_(), form.rows
-    )
+    if form.family is None:
+        # A mean over no rows is NaN.
+        sizes = rows * (values.isfinite() | gradient.T.reshape(count, -1).any(1))
+    else:
+        # A mean's weights sum to the same in a short batch; those of a sum fall with the rows.
+        ratio = mass / form.mass
+        is_sum = (ratio * form.rows / rows).log_().abs_() < ratio.log().abs_()
+        sizes = rows.masked_fill(is_sum, form.rows)
     found.loss.weights = (found.loss.weights.unflatten(1, (count, -1)) * sizes[:, None]).flatten(1)
 
-    values = torch.stack([it.value for it in readings]).to(dtype).masked_fill_(sizes == 0, 0.0)
+    values.masked_fill_(sizes == 0, 0.0)
     size, others = sizes.sum(), sizes.new_zeros(())
     l2, bias_l2 = others, size * form.bias_l2
     if any(it.penalty is not None for it in readings):
@@ -90,6 +94,24 @@ def combined(form: Form, readings: list[Reading], norm: Tensor) -> Batch:
     return Batch(found.loss, 1.0, outputs, sums, count)
 
 
+def moved(
+    form: Form, reading: Reading, design: Design, weights: Tensor, layer: list[Tensor]
+) -> Batch | None:
+    """The batch of a `reading` that was taken when `layer` held the flat `weights`, with the
+    outputs that the layer would give now. None if the loss is not known there."""
+    size, outputs = layer[0].numel(), reading.outputs.shape[1]
+    batch = combined(form, [reading], torch.linalg.vector_norm(weights[:size]))
+    change = torch.cat([param.reshape(-1) for param in layer]) - weights
+    if not change.any():
+        return batch
+    if form.family is None:
+        return None
+    weight = change[:size].view(-1, outputs).T if reading.transposed else change[:size]
+    batch.outputs += design.outputs(weight.reshape(outputs, -1))
+    batch.outputs += change[size:, None] if len(layer) > 1 else 0
+    return batch
+
+
 def declared(
     closure: HeadLoss, layer: list[Tensor], dtype: torch.dtype
 ) -> tuple[Design, Batch, Tensor]:
@@ -97,6 +119,7 @@ def declared(
     weight, own = layer[0], {param for param in closure.head.parameters() if param.requires_grad}
     if is_streamed(closure) or closure.head.weight is not weight or {*layer} - own:
         refuse("the HeadLoss is a stream, or its head is not the layer given as params")
+    require_batch_fits(len(closure.X), len(weight), weight.device)
     problem = problem_of(closure, Ranks(None, weight.device), whole=False)
     if not problem.loss.sums_over_rows:
         refuse(f"loss={closure.loss!r} is not a sum over rows")

@@ -39,6 +39,11 @@ class Form:
     #: Is it a mean over the rows, once its constant factors are taken off?
     is_mean: bool = False
 
+    @property
+    def kind(self) -> tuple[str | None, int]:
+        """What decides how a batch is differentiated."""
+        return self.family, self.products
+
     def divided(self, scale: float) -> Form:
         """The form of the loss over `scale`."""
         l2, bias_l2, mass = (it / scale for it in (self.l2, self.bias_l2, self.mass))
@@ -70,8 +75,7 @@ class Measured(Loss):
         outputs = torch.arange(len(gradient), device=gradient.device)
         self._gradient, self._products = gradient, products
         self._curvature = products[outputs % len(products), outputs].abs()
-        counted = ((gradient != 0) | (self._curvature != 0)).any(0, keepdim=True)
-        super().__init__(gradient, counted.to(gradient.dtype))
+        super().__init__(gradient, torch.ones_like(gradient[:1]))
 
     def derivatives(self, predictor: Tensor, curved: bool = False) -> Derivatives:
         gradient = self._gradient * self.weights
@@ -95,10 +99,9 @@ class Inferred(NamedTuple):
 def inferred(form: Form, outputs: Tensor, gradient: Tensor, products: Tensor) -> Inferred:
     """The loss that has this (k, n) gradient and these (d, k, n) Hessian products at `outputs`."""
     if form.family is None:
+        # Nothing tells an ignored row from one that is fitted, or a sum from a mean.
         loss = Measured(gradient, products)
-        weights = sum(it.abs().sum(0, keepdim=True) for it in loss.curvature(outputs))
-        assert isinstance(weights, Tensor)
-        return Inferred(loss, weights, weights < 0, weights.new_zeros(()))
+        return Inferred(loss, loss.weights, loss.weights < 0, gradient.new_zeros(()))
     family, product = FAMILIES[form.family], products[0]
     means = family.mean(outputs)
     if family.takes_labels:

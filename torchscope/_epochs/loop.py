@@ -59,6 +59,8 @@ class State:
     #: Are the columns so collinear that their products need the widest dtype?
     collinear: bool = False
     moments: Moments | None = None
+    #: Do the next step's batches add to them?
+    measures_moments: bool = True
     window: Window | None = None
 
 
@@ -136,7 +138,8 @@ class Loop:
             return False
         window.steps += count
         intake.end_step(state.form)
-        intake.measures_moments = not state.region.epochs or not state.steps % _MOMENTS_PERIOD
+        state.measures_moments = state.steps < length or not state.steps % _MOMENTS_PERIOD
+        intake.measures_moments = state.measures_moments
         halves = (length >> shift for shift in range(1, length.bit_length()))
         if not ends_epoch and state.steps not in halves:
             return False
@@ -225,7 +228,7 @@ class Loop:
         state = self.state
         assert state.moments is not None
         state.window, self.intake = window, Intake(window, state.moments, self._ranks)
-        self.intake.measures_moments = not state.region.epochs or not state.steps % _MOMENTS_PERIOD
+        self.intake.measures_moments = state.measures_moments
 
 
 def _is_collinear(window: Window, point: Point) -> bool:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from .._head.losses.named import Canonical
+from .._support.devices import widest_dtype
+from .._support.memory import require_room
 from .._support.noise import irregular
 from .families import FAMILIES, Form, directions, extent, inferred, slack
 from .graph import Graph, Observer, derivative
@@ -19,6 +21,8 @@ _MAX_PRODUCTS = 32
 # At zero outputs the known losses have the same gradient and curvature, so this many further
 # derivatives are compared.
 _FURTHER_DERIVATIVES = 2
+# About this many tables of a batch's rows by its outputs are alive at once.
+_TABLES = 24
 
 
 def refuse(reason: str) -> NoReturn:
@@ -28,6 +32,10 @@ def refuse(reason: str) -> NoReturn:
         "torchscope.prune. For any other model or penalty, leave steps_per_epoch out and use a "
         "full-batch closure, which may sum over the batches."
     )
+
+
+def require_batch_fits(rows: int, outputs: int, device: torch.device) -> None:
+    require_room(rows, outputs, _TABLES, widest_dtype(device), device, "use smaller batches")
 
 
 @dataclass
@@ -54,6 +62,16 @@ class Reading:
 
     def is_finite(self) -> bool:
         return bool((self.value + self.gradient.sum() + self.products.sum()).isfinite())
+
+    def is_blank(self) -> bool:
+        """Are all derivatives zero, as when every label is ignored?"""
+        return not (self.gradient.any() or self.products.any())
+
+    def describe(self) -> str:
+        """The first row's first outputs and derivatives, for a message."""
+        tables = self.outputs, self.gradient, self.products[0]
+        texts = (", ".join(f"{number:.3g}" for number in it[0, :3].tolist()) for it in tables)
+        return "outputs ({}), gradient ({}) and curvature ({})".format(*texts)
 
     def divided(self, scale: Tensor | float) -> Reading:
         """The reading of the loss over `scale`."""
@@ -119,6 +137,9 @@ class Derivatives:
         self._edges, self._calls = map(list, zip(*graph.calls(observer), strict=True))
         if len({(call.features.shape[-1], call.transposed) for call in self._calls}) > 1:
             refuse("the weight is used in two different shapes")
+        outputs = self._calls[0].outputs.shape[-1]
+        rows = sum(call.outputs.numel() for call in self._calls) // outputs
+        require_batch_fits(rows, outputs, layer[0].device)
         used = [param for param in layer if graph.uses(param)]
         found = torch.autograd.grad(
             graph.root, [*self._edges, *used], create_graph=True, allow_unused=True

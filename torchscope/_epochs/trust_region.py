@@ -56,6 +56,8 @@ class TrustRegion:
     #: The trial and then the incumbent, or the incumbent alone.
     points: list[Point]
     damping: float = 1.0
+    #: A failed trial raises this limit towards one, so that the loop comes to an end.
+    least_damping: float = _LEAST_DAMPING
     #: What the model promised that the trial would gain on the incumbent.
     promised: float = 0.0
     #: The incumbent's loss, and its targets' moments if a whole epoch measured them.
@@ -99,8 +101,9 @@ def updated(
     best = region.points[0 if verdict.accepted else -1]
     from_trial = verdict.accepted or _refit_gain(region, window, budget) > -verdict.gain
     settled = whole and region.epochs > 1
-    if settled and verdict.exact and verdict.accepted == from_trial:
-        region = replace(region, damping=_damping(region, verdict.gain, tolerance, traits))
+    if settled and verdict.exact:
+        gain = max(verdict.gain, 0.0) if from_trial else verdict.gain
+        region = _adapted(region, gain, tolerance, traits)
     elif whole and not settled and traits.vanishes and region.damping == 1:
         region = replace(region, damping=_FIRST_DAMPING)
     if whole or len(region.points) == 1:
@@ -115,7 +118,7 @@ def updated(
     separable = traits.vanishes and not window.ridges()[0] and pearson < _SEPARATED * region.pearson
     spent = max(verdict.gain, promised) <= tolerance
     if settled and (separable or spent) and not budget.is_infeasible(best.units):
-        ended = replace(region, points=[best], damping=max(region.damping, 1.0))
+        ended = replace(region, points=[best], damping=max(region.damping, 1.0), least_damping=1.0)
         return replace(ended, converged=True, separable=separable), from_trial
     incumbent = best if whole else region.points[-1]
     if (budget.room(incumbent.units) < 0).any():
@@ -202,18 +205,21 @@ def _refit_gain(region: TrustRegion, window: Window, budget: Budget) -> float:
     return model.gain(model.refitted(region.points[0], region.damping), region.damping)
 
 
-def _damping(region: TrustRegion, gain: float, tolerance: float, traits: Traits) -> float:
-    """The damping that suits a trial that has gained so much."""
-    damping, promised = region.damping, region.promised
+def _adapted(region: TrustRegion, gain: float, tolerance: float, traits: Traits) -> TrustRegion:
+    """With the damping that suits a trial that has gained so much."""
+    damping, least, promised = region.damping, region.least_damping, region.promised
     if gain < _POOR * promised and promised > tolerance:
         # A loss counts twice, so that noise between epochs raises the damping until the loop ends.
         times = 2 if gain < 0 else 1
-        return min(damping * _SMALL_FACTOR**times, 1.0) if damping < 1 else damping * _FACTOR**times
-    if damping > 1 and gain >= _GOOD * promised:
-        return max(damping / _FACTOR, 1.0)
-    if traits.vanishes and gain > max(promised, tolerance):
-        return max(damping / _SMALL_FACTOR, _LEAST_DAMPING)
-    return damping
+        damping = (
+            min(damping * _SMALL_FACTOR**times, 1) if damping < 1 else damping * _FACTOR**times
+        )
+        least = min(least * _SMALL_FACTOR, 1.0)
+    elif damping > 1 and gain >= _GOOD * promised:
+        damping = max(damping / _FACTOR, 1.0)
+    elif traits.vanishes and gain > max(promised, tolerance):
+        damping = max(damping / _SMALL_FACTOR, least)
+    return replace(region, damping=damping, least_damping=least)
 
 
 def _balanced(point: Point, window: Window) -> Point:

@@ -219,8 +219,8 @@ class Watcher:
         reading = reading.divided(_scale(reading, value))
         if inside.stray is not None:
             penalty = inside.stray if reading.penalty is None else inside.stray + reading.penalty
-            reading = replace(reading, penalty=penalty)
-        return replace(reading, value=value)
+            reading = replace(reading, penalty=penalty, value=value)
+        return reading
 
     def _finished(self, loss: Any) -> Any:
         """The closure's `loss`, which is read here unless the closure has backpropagated it."""

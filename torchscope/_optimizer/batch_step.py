@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 import weakref
 import zlib
 from dataclasses import replace
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from .._budget.budget import Budget
 from .._budget.options import Group, digest
 from .._closure.calls import Caller, Closure, Skipped
 from .._epochs import storage
-from .._epochs.batches import Batch, Sums, combined, declared, is_ridge
+from .._epochs.batches import Batch, Sums, declared, is_ridge, moved
 from .._epochs.families import FAMILIES
 from .._epochs.loop import Loop, State
 from .._epochs.objective import Point
@@ -25,7 +26,6 @@ from .._epochs.watcher import Seen, Watcher
 from .._head.data.design import Design, design_of
 from .._head.head_loss import is_declared
 from .._search.settings import Settings
-from .._support.memory import require_room
 from .._support.ranks import Ranks
 from .progress import Progress, Stage
 from .start import cold_start, warm_start
@@ -40,6 +40,20 @@ _UNSEEN = (
     "fullgraph=True; and give a penalty as weight_decay, or add it to the loss before backward(). "
     f"{_USE_A_CLOSURE}, to have any other form served."
 )
+
+
+_NO_GRADIENT = (
+    "the loss had no gradient in the head's outputs for a whole epoch, so nothing was fitted. If "
+    "it is flat at zero weights, as after a ReLU, pass start='weights'."
+)
+
+
+class _Whole(NamedTuple):
+    """A batch with all its features."""
+
+    design: Design
+    batch: Batch
+    transposed: bool
 
 
 def layer_of(budget: Budget) -> list[Tensor] | None:
@@ -72,6 +86,7 @@ class BatchStepper:
         #: parameters then with their version counters.
         self._left: tuple[Tensor, int] | None = None
         self._copies: list[tuple[Tensor, int]] = []
+        self._saw_blank = False
         if not watcher.hooked:
             # The module may have been unpickled after the optimizer.
             watcher.attach()
@@ -114,7 +129,9 @@ class BatchStepper:
         finally:
             self._inform_watcher()
         if state.window is None and progress.stage == Stage.COLD:
-            # Every batch so far was skipped.
+            # Every batch so far was skipped, or had nothing to add.
+            if self._saw_blank and not state.steps % length:
+                warnings.warn(_NO_GRADIENT, stacklevel=2)
             self._restore()
             return progress, units, loss
         if loop.values is not values or not unchanged:
@@ -191,7 +208,7 @@ class BatchStepper:
         if loop.intake is None or form is None or reading.form is not None:
             return False
         # On a device these checks would wait, so there they are left to the window's end.
-        if reading.value.is_cpu and not math.isfinite(reading.value):
+        if reading.value.is_cpu and not (math.isfinite(reading.value) or reading.is_blank()):
             return False
         if reading.penalty is not None and reading.value.is_cpu:
             norm = float(torch.linalg.vector_norm(loop.values[:, 1:]))
@@ -216,83 +233,68 @@ class BatchStepper:
             raise ValueError(_UNSEEN)
         if seen.stray is not None:
             warnings.warn(_UNSEEN, stacklevel=2)
-        readings = [*seen.kept]
-        batches: list[tuple[Design, Batch, bool]] = []
+        readings, batches = [*seen.kept], []
         if closure is not None and state.held:
             loop.hold(0)
         if is_declared(closure):
             design, batch, loss = declared(closure, self.watcher.layer, self._layout.dtype)
-            batches.append((design, batch, False))
+            batches.append(_Whole(design, batch, False))
         elif closure is not None:
             if not readings:
                 self._inform_watcher()
-            try:
+            with contextlib.suppress(Skipped):
                 reading, loss = self.watcher.call(self.caller, closure, seen), self.caller.last
-            except Skipped:
-                reading = None
-            if reading is not None and not self._staged(reading):
-                readings.append((reading, self._layout.join(self.watcher.layer)))
-        found = [self._batch_of(reading, weights) for reading, weights in readings]
+                if reading is not None and not self._staged(reading):
+                    readings.append((reading, self._layout.join(self.watcher.layer)))
+        batches += filter(None, (self._whole(reading, weights) for reading, weights in readings))
         if closure is None and self._is_general():
             self._refuse_general(readings[0][0] if readings else None)
-        self._add([*batches, *(each for each in found if each is not None)])
+        self._add(batches)
         if seen.forgotten and state.window is not None:
             # The window lacks some batches, so it must not count as a whole epoch.
             state.window.steps -= 1
         return loss
 
-    def _batch_of(self, reading: Reading, weights: Tensor) -> tuple[Design, Batch, bool] | None:
-        """A batch that was computed at the flat `weights`, moved to the present ones.
-
-        None if it has nothing to add, or cannot be moved.
-        """
-        state, layer, dtype = self._state, self.watcher.layer, self._layout.dtype
+    def _whole(self, reading: Reading, weights: Tensor) -> _Whole | None:
+        """The batch of a reading at the flat `weights`. None if it has nothing to add."""
+        state, layer = self._state, self.watcher.layer
         design = design_of(reading.features, layer[0].dtype)
-        if not (reading.gradient.any() or reading.products.any()):
+        if reading.is_blank():
+            self._saw_blank = True
             return None
-        if not reading.is_finite():
-            design.require_finite()
-            if state.form is None:
-                _refuse_non_finite(reading.value)
         state.form = form = state.form or reading.form
+        if form is None and not reading.is_finite():
+            _refuse_non_finite(design, reading.value)
+        # After a checkpoint was loaded, the watcher may have taken the loss for another kind.
         seen_as = reading.form or self.watcher.form
-        if not (form and seen_as) or (form.family, form.products) != (
-            seen_as.family,
-            seen_as.products,
-        ):
+        if form is None or seen_as is None or form.kind != seen_as.kind:
             return None
-        rows, outputs = reading.outputs.shape
-        require_room(rows, outputs, 24, dtype, self._layout.device, "use smaller batches")
-        size = layer[0].numel()
-        batch = combined(form, [reading], torch.linalg.vector_norm(weights[:size].to(dtype)))
-        if (change := self._layout.join(layer).to(dtype) - weights).any():
-            if form.family is None:
-                return None
-            weight = change[:size].view(design.width, -1).T if reading.transposed else change[:size]
-            batch.outputs += design.outputs(weight.reshape(outputs, -1))
-            batch.outputs += change[size:, None] if len(layer) > 1 else 0
-        return design, batch, reading.transposed
+        batch = moved(form, reading, design, weights.to(self._layout.dtype), layer)
+        if batch is not None and not reading.is_finite():
+            batch.sums["value"] = batch.sums["value"] * math.nan
+        return batch and _Whole(design, batch, reading.transposed)
 
-    def _add(self, batches: list[tuple[Design, Batch, bool]]) -> None:
+    def _add(self, batches: list[_Whole]) -> None:
         """Add whole batches to the window, which the first one opens."""
         loop, overflows = self._loop, False
         for design, batch, _ in batches:
-            if not batch.sums["value"].isfinite():
+            if batch.sums["value"].isfinite():
+                _require_ridge(batch.sums)
+            elif len(self._state.region.points) > 1 and batch.outputs.abs().max() > _OVERFLOW:
                 design.require_finite()
-                if len(self._state.region.points) == 1 or not batch.outputs.abs().max() > _OVERFLOW:
-                    _refuse_non_finite(batch.sums["value"])
                 overflows = True
             else:
-                _require_ridge(batch.sums)
+                _refuse_non_finite(design, batch.sums["value"])
         if self._ranks.any(overflows):
-            return loop.retreat()
-        counted = [each for each in batches if each[1].sums["size"] > 0]
-        if loop.intake is None and self._ranks.all(bool(counted)):
-            loop.begin(*counted[0])
-        for design, batch, _ in counted if loop.intake is not None else ():
-            assert loop.intake is not None
-            loop.intake.add(design, batch, loop.values)
-        return None
+            loop.retreat()
+            return
+        if loop.intake is None:
+            counted = [each for each in batches if each.batch.sums["size"] > 0]
+            if self._ranks.all(bool(counted)):
+                loop.begin(*counted[0])
+        if loop.intake is not None:
+            for design, batch, _ in batches:
+                loop.intake.add(design, batch, loop.values)
 
     def _close(self, closure: Closure | None, length: int, settings: Settings) -> None:
         """End the window, unless its sums show that something is wrong."""
@@ -312,7 +314,7 @@ class BatchStepper:
             if window.is_finite():
                 _require_ridge(window.sums)
             if not tried:
-                _refuse_non_finite(window.mean("value"))
+                _refuse_non_finite(None, window.mean("value"))
         else:
             loop.close(length, settings)
             if state.held and self.watcher.accumulates and self._is_general():
@@ -320,24 +322,16 @@ class BatchStepper:
                 loop.hold(0)
 
     def _refuse_general(self, reading: Reading | None) -> NoReturn:
-        seen = "Its gradient and curvature in the head's outputs fit none of them on some rows"
+        seen = "On some rows, its gradient and curvature in the outputs fit none of them"
         if reading is not None:
-            gradient, product = (
-                reading.gradient[0, :3].tolist(),
-                reading.products[0, 0, :3].tolist(),
-            )
-            shown = (
-                ", ".join(f"{number:.3g}" for number in it)
-                for it in (reading.outputs[0, :3].tolist(), gradient, product)
-            )
-            seen += " (the first has outputs {}, gradient {} and curvature {})".format(*shown)
+            seen += f"; the first row has {reading.describe()}"
         if self._state.window is None:
             self._state.form = None
         raise ValueError(
             "step() without a closure takes a squared, logistic, cross-entropy or Poisson loss of "
-            f"the head's own outputs, but this loss could not be identified. {seen}, as with a "
-            f"temperature, an offset, or a Huber or focal loss. {_USE_A_CLOSURE}, which serves any "
-            "smooth loss."
+            f"the head's own outputs, but this loss could not be identified. {seen}. That is so "
+            f"with a temperature, an offset, or a Huber or focal loss. {_USE_A_CLOSURE}, which "
+            "serves any smooth loss."
         )
 
 
@@ -349,7 +343,9 @@ def _require_ridge(sums: Sums) -> None:
         )
 
 
-def _refuse_non_finite(value: Tensor) -> NoReturn:
+def _refuse_non_finite(design: Design | None, value: Tensor) -> NoReturn:
+    if design is not None:
+        design.require_finite()
     raise ValueError(
         f"a batch's loss ({float(value)}) or its gradient is not finite; remove NaN and infinity "
         "from its features and targets."
