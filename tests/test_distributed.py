@@ -314,7 +314,8 @@ def ranks(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize(("size", "name"), [(size, name) for size in NAMES for name in NAMES[size]])
-def test_all_ranks_end_with_the_single_process_answer(tmp_path_factory, size, name):
+def test_all_ranks_end_with_the_single_process_answer(tmp_path_factory, without_kernel, size, name):
+    """Ranks use torch's engine. The kernel would give softmax biases that differ by a constant."""
     assert_single_process_answer(findings(size, tmp_path_factory.getbasetemp()), name)
 
 

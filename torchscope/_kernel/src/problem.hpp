@@ -108,6 +108,15 @@ public:
         fit.values[a] += sign * shifts[fit.positions[a] % outputs];
   }
 
+  // Softmax does not see a constant in all biases. By convention they add up to zero.
+  void centre_biases(Fit &fit) const {
+    double total = 0;
+    for (int a = 0; a < count_of(fit.positions); a++)
+      total += fit.positions[a] >= weights ? fit.values[a] : 0;
+    for (int a = 0; a < count_of(fit.positions); a++)
+      fit.values[a] -= fit.positions[a] >= weights ? total / outputs : 0;
+  }
+
   // Add to `predictors` what these `values` at these `live` positions contribute.
   void predict(const std::vector<int> &live, const std::vector<double> &values,
                Matrix &predictors) const {

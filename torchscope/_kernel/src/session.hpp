@@ -140,6 +140,8 @@ private:
     Report report = take_step(descent, worker.fit, task);
     Fit raw = worker.fit;
     descent.problem.shift_biases(raw, -1);
+    if (head.loss == SOFTMAX)
+      descent.problem.centre_biases(raw);
     for (int a = 0; a < count_of(raw.positions); a++)
       worker.entries.emplace_back(descent.problem.coord(raw.positions[a]), raw.values[a]);
     std::sort(worker.entries.begin(), worker.entries.end(), by_coord);
