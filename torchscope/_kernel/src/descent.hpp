@@ -123,7 +123,7 @@ private:
   static constexpr double WALK_RATIO = 1.2, TRY_RATIO = 0.8;
   static constexpr int INEXACT_ROUNDS = 8;
   // The least first stage of a filling, and the least and most rows of H that one pass computes.
-  static constexpr int STAGE = 12, LEAST_ROWS = 4, MOST_ROWS = 16;
+  static constexpr int STAGE = 12, LEAST_ROWS = 8, MOST_ROWS = 16;
 
   Tableau cached, work;
   std::int64_t modelled = -1;
