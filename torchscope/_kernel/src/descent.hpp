@@ -119,11 +119,10 @@ public:
   int longest_walk() const { return 4 * most_positions() + 16; }
 
 private:
-  // These are `tuning.py`'s: WALK_RATIO, TRY_RATIO and INEXACT_ROUNDS.
+  // As in `tuning.py`.
   static constexpr double WALK_RATIO = 1.2, TRY_RATIO = 0.8;
-  static constexpr int INEXACT_ROUNDS = 8;
   // The least first stage of a filling, and the least and most rows of H that one pass computes.
-  static constexpr int STAGE = 12, LEAST_ROWS = 8, MOST_ROWS = 16;
+  static constexpr int STAGE = 12, LEAST_ROWS = 4, MOST_ROWS = 16;
 
   Tableau cached, work;
   std::int64_t modelled = -1;
@@ -232,8 +231,9 @@ private:
     else
       work = model(fit);
     // An inexact model is the more reliable the shorter the walk, so its stages are tried too.
+    // Each round can take a pass over the working set, so there are about as many as `tries`.
     std::vector<Fit> stages;
-    int rounds = 0, most = exact ? longest_walk() : INEXACT_ROUNDS;
+    int rounds = 0, most = exact ? longest_walk() : tries + 1;
     while (rounds < most && !is_interrupted()) {
       Fit before = !exact && rounds && !(rounds & (rounds - 1)) ? work.minimiser() : Fit();
       if (!exchange_in_model(work, exact ? 1 : WALK_RATIO, fit.loss))

@@ -102,8 +102,8 @@ private:
       close_dropped();
     }
     descent.select(copy, count);
-    // The dropped units stay out for a round of exchanges, or two in an inexact model.
-    if (copy.is_full() && descent.exchange_in_model(copy, 1, loss) && !problem.is_quadratic())
+    // The dropped units stay out for one exchange.
+    if (copy.is_full())
       descent.exchange_in_model(copy, 1, loss);
     copy.open_all();
     descent.select(copy, count);
