@@ -441,12 +441,16 @@ def test_a_slowly_drifting_backbone_gets_no_warning():
     assert optimizer.support.tolist() == [1, 4, 6]
 
 
-def rank_main(rank, folder):
+def join_two_ranks(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
     torch.set_num_threads(1)
     address, timeout = f"file://{folder}/store", datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", address, timeout, 2, rank)
     torch.manual_seed(0)
+
+
+def rank_main(rank, folder):
+    join_two_ranks(rank, folder)
     X, y = planted("logistic", 600, 400)
     data = TensorDataset(X, y)
     loader = DataLoader(data, 64, sampler=DistributedSampler(data))

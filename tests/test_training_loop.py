@@ -1,13 +1,14 @@
 """The loop without a closure, and the hooks that serve it."""
 
 import copy
-import datetime
 import gc
 import io
 import itertools
-import os
 import pickle
+import subprocess
+import sys
 import weakref
+from pathlib import Path
 
 import pytest
 import torch
@@ -15,7 +16,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from pytest import approx
 from support import BEST, TORCH_LOSSES, flat, linear
-from test_epochs import X_B, Y_B, epochs, full_batch, mse, planted
+from test_epochs import X_B, Y_B, epochs, full_batch, join_two_ranks, mse, planted
 from torch import nn
 
 from torchscope import HeadLoss, SpliceOptimizer
@@ -100,6 +101,40 @@ def test_a_gradient_scaler_with_skipped_steps_clipping_autocast_and_validation()
     assert any(later < earlier for earlier, later in itertools.pairwise(scales[12:]))
     best = full_batch(X, y, "multinomial", 1, 0.02, 3, per="row").loss
     assert HeadLoss(head, X, y, "multinomial", l2=0.02)().item() == approx(best, rel=5e-3)
+
+
+def test_a_loss_times_its_rows_is_not_taken_for_a_falling_loss_scale():
+    head = linear(8)
+    optimizer = SpliceOptimizer(head, 3, steps_per_epoch=2)
+    train(optimizer, lambda rows: mse(head, X_B[rows], Y_B[rows]), 40, 12, 1, 2)
+    for _ in range(3):
+        for pair in torch.arange(40).split(20):
+            for rows in pair.split(16):
+                (mse(head, X_B[rows], Y_B[rows] + 1) * len(rows)).backward()
+            optimizer.step()
+    assert mse(head, X_B, Y_B + 1).item() == approx(BEST, rel=1e-5)
+
+
+COUNTING = """
+import strict_device, torch, torchscope
+x, y = torch.randn(64, 200).to(strict_device.DEVICE), torch.arange(64).to(strict_device.DEVICE) % 5
+head = torch.nn.Linear(200, 5, device=strict_device.DEVICE)
+optimizer = torchscope.SpliceOptimizer(head, 2, per="row", steps_per_epoch=20, weight_decay=0.01)
+for steps in (20, 19):
+    with strict_device.counting() as counts:
+        for _ in range(steps):
+            optimizer.zero_grad()
+            torch.nn.functional.cross_entropy(head(x), y).backward()
+            optimizer.step()
+print(counts.launches / steps, counts.waits)
+"""
+
+
+@pytest.mark.skipif(not torch.__version__.startswith("2.13"), reason="needs the strict device")
+def test_steps_within_an_epoch_make_few_launches_and_no_wait():
+    printed = subprocess.check_output([sys.executable, "-c", COUNTING], cwd=Path(__file__).parent)
+    launches, waits = map(float, printed.split())
+    assert 10 < launches <= 80 and waits == 0
 
 
 def test_a_backbone_gets_its_ordinary_gradients_from_the_same_backward_pass():
@@ -189,6 +224,31 @@ def test_what_is_not_served_is_reported_by_the_first_step(function, message):
     assert torch.equal(flat(head), before)
     train(optimizer, lambda rows: mse(head, X_B[rows], Y_B[rows]), 40, 12, 3)
     assert optimizer.support.tolist() == [1, 4, 6]
+
+
+def test_gradients_that_are_set_by_hand_are_reported():
+    head = linear(8)
+    optimizer = SpliceOptimizer(head, 3, steps_per_epoch=4)
+    (head.weight.grad,) = torch.autograd.grad(mse(head, X_B, Y_B), head.weight)
+    with pytest.raises(ValueError, match="did not see"):
+        optimizer.step()
+
+
+def test_an_optimizer_that_is_unpickled_before_its_module_finds_it():
+    head = linear(8)
+    both = SpliceOptimizer(head, 3, steps_per_epoch=4), head
+    optimizer, head = pickle.loads(pickle.dumps(both))
+    train(optimizer, lambda rows: mse(head, X_B[rows], Y_B[rows]), 40, 12, 3)
+    assert mse(head, X_B, Y_B).item() == approx(BEST, rel=1e-5)
+
+
+def test_other_optimizers_may_fit_the_head_while_its_hook_is_there():
+    head, first = on_b()
+    for optimizer in (first, SpliceOptimizer(head, 3)):
+        assert optimizer.solve(lambda: mse(head, X_B, -Y_B)).loss == approx(BEST, rel=1e-5)
+    second = SpliceOptimizer(head, 2, steps_per_epoch=4)
+    train(second, lambda rows: mse(head, X_B[rows], Y_B[rows]), 40, 12, 2)
+    assert second.support.tolist() == [1, 4]
 
 
 def test_a_loss_that_changes_its_kind_is_reported_within_an_epoch():
@@ -305,11 +365,7 @@ def test_the_loops_with_and_without_a_closure_agree():
 
 
 def rank_main(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
-    torch.set_num_threads(1)
-    address, timeout = f"file://{folder}/store", datetime.timedelta(seconds=60)
-    dist.init_process_group("gloo", address, timeout, 2, rank)
-    torch.manual_seed(0)
+    join_two_ranks(rank, folder)
     X, y = planted("logistic", 600, 100)
     head = linear(100)
     model = nn.parallel.DistributedDataParallel(head, find_unused_parameters=True)

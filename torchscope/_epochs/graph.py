@@ -110,7 +110,10 @@ class Graph:
         return node in self._heads
 
     def factors(self) -> list[Tensor | float]:
-        """The sizes of the constants that the root was last multiplied by, the latest first."""
+        """The sizes of the constants that the root was last multiplied by, the latest first.
+
+        One that the user gave as a tensor stays one, since reading it from a device is a wait.
+        """
         node: Any = self.root.grad_fn
         factors: list[Tensor | float] = []
         while (name := node.name()[:-1]) in ("MulBackward", "DivBackward"):
@@ -121,9 +124,11 @@ class Graph:
                 factor, node = node._saved_other, first
             else:
                 break
-            # Reading a number from a device would be a wait. A factor of zero scales nothing.
-            on_device = isinstance(factor, Tensor) and not factor.is_cpu
-            factor = factor.abs().reshape(()) if on_device else abs(float(factor)) or 1.0
+            # torch wraps a Python number in a wide tensor on the CPU. Zero scales nothing.
+            if isinstance(factor, Tensor) and (not factor.is_cpu or factor.itemsize < 8):
+                factor = torch.where(factor == 0, 1.0, factor.abs()).reshape(())
+            else:
+                factor = abs(float(factor)) or 1.0
             factors.append(factor if name == "MulBackward" else 1 / factor)
         return factors
 

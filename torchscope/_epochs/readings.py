@@ -129,7 +129,8 @@ def joined(readings: list[Reading]) -> Reading:
 class Derivatives:
     """The gradient of a graph's root in the calls that `observer` noted, and in a penalty.
 
-    Use it inside `graph.cut_at_heads()`. `layer` is the weight and perhaps its bias.
+    `layer` is the weight and perhaps its bias. If the graph `uses` either, this must be used inside
+    `graph.cut_at_heads()`.
     """
 
     def __init__(self, graph: Graph, observer: Observer, layer: list[Tensor]) -> None:

@@ -173,8 +173,12 @@ def _proposal(
     blocks = model.coords.shape[:2].numel() > 1 and not traits.quadratic
     brief = settings.search != "paper" and (not whole or (blocks and settings.search == "swap"))
     search = model.descended if brief else model.searched
-    trial = search(region.points[origin], region.damping, settings)
-    promised = model.gain(trial, region.damping)
+    start, damping = region.points[origin], region.damping
+    trial = search(start, damping, settings)
+    if damping < 1 and not window.flattened and torch.equal(trial.units, start.units):
+        # The support has settled, and the curvature is now nearly the true one.
+        trial, damping = model.refitted(trial, 1.0), 1.0
+    promised = model.gain(trial, damping)
     return _balanced(trial, window) if traits.softmax and budget.box is None else trial, promised
 
 

@@ -22,8 +22,9 @@ from .families import FAMILIES, Form
 from .graph import Call, Graph, marked
 from .readings import Derivatives, Reading, joined, penalty_of, refuse
 
-# While no loop takes them in, as before the first step, at most this many batches are kept whole.
-_MAX_KEPT = 16
+# While no loop takes them in, as before the first step, batches are kept whole up to this
+# number, and up to this many entries after the first.
+_MAX_KEPT, _MAX_KEPT_ENTRIES = 16, 1 << 26
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Seen:
     skipped: Tensor | int = 0
 
     def note_scale(self, scale: Tensor | float) -> None:
-        if self.passes > 1:
+        if self.passes > 1 and isinstance(scale, Tensor):
             self.skipped = self.skipped + ((scale < self.scale) & (self.scale > 1))
         self.scale = scale
 
@@ -104,7 +105,8 @@ class Watcher:
             return outputs
         with torch._C.DisableTorchFunctionSubclass():
             features = features.as_subclass(Tensor) if type(features) is hooks.Output else features
-            if module.weight is not self.layer[0] or not is_data(features) or not outputs.numel():
+            ours = module.weight is self.layer[0] and outputs.grad_fn is not None
+            if not (ours and is_data(features) and outputs.numel()):
                 return outputs
             outputs = self.noted(features, outputs, module.bias, transposed=False)
         outputs.__class__ = hooks.Output
@@ -132,10 +134,12 @@ class Watcher:
             self._backpropagating = False
 
     def arrive(self, gradient: Tensor) -> None:
+        """The weight's hook. Outside a pass that is being read, `gradient` may be a stray one."""
         if not (self._backpropagating or self._paused):
             self._arriving = penalty_of(gradient, self.layer[0])
 
     def accumulate(self) -> None:
+        """The weight's hook after the gradient that arrived last was added to `.grad`."""
         if not (self._backpropagating or self._paused) and self._arriving is not None:
             stray = self._seen.stray
             self._seen.stray = self._arriving if stray is None else stray + self._arriving
@@ -159,11 +163,13 @@ class Watcher:
             seen.error = error.with_traceback(None)
 
     def _differentiated(self, graph: Graph) -> Reading:
-        with graph.cut_at_heads():
+        penalised = any(graph.uses(param) for param in self.layer)
+        with graph.cut_at_heads() if penalised else contextlib.nullcontext():
             derivatives = Derivatives(graph, self, self.layer)
             if self.form is not None:
                 return derivatives.reading(self.form)
             self.form = derivatives.identify(self.families)
+            # A batch that cannot tell is still read, so that the step can say what is wrong.
             reading = derivatives.reading(self.form or Form(None, 1, 0.0, 0.0, 0.0))
         return replace(reading, form=self.form)
 
@@ -172,7 +178,8 @@ class Watcher:
         return sink is not None and sink(reading)
 
     def _keep(self, reading: Reading) -> None:
-        if len(self._seen.kept) == _MAX_KEPT:
+        count = len(self._seen.kept)
+        if count == _MAX_KEPT or count * reading.features.numel() > _MAX_KEPT_ENTRIES:
             self._seen.forgotten += 1
             return
         # The loader may refill the features' memory before the step.

@@ -88,8 +88,11 @@ class BatchStepper:
         self._copies: list[tuple[Tensor, int]] = []
         self._saw_blank = False
         if not watcher.hooked:
-            # The module may have been unpickled after the optimizer.
+            # The module may have been unpickled after the optimizer. One batch is then lost.
             watcher.attach()
+            if watcher.hooked:
+                watcher.take()
+                watcher.layer[0].grad = None
         watcher.sink = weakref.WeakMethod(self._stage)
 
     def saved(self) -> str:
@@ -229,7 +232,10 @@ class BatchStepper:
         state, loop, loss = self._state, self._loop, None
         if seen.error is not None:
             raise seen.error
-        if seen.stray is not None and closure is None:
+        gradient = self.watcher.layer[0].grad
+        # A loop that sets `.grad` itself would otherwise never begin.
+        unseen = not (state.window or seen.passes) and gradient is not None and gradient.any()
+        if closure is None and (seen.stray is not None or unseen):
             raise ValueError(_UNSEEN)
         if seen.stray is not None:
             warnings.warn(_UNSEEN, stacklevel=2)
@@ -272,7 +278,7 @@ class BatchStepper:
         batch = moved(form, reading, design, weights.to(self._layout.dtype), layer)
         if batch is not None and not reading.is_finite():
             batch.sums["value"] = batch.sums["value"] * math.nan
-        return batch and _Whole(design, batch, reading.transposed)
+        return None if batch is None else _Whole(design, batch, reading.transposed)
 
     def _add(self, batches: list[_Whole]) -> None:
         """Add whole batches to the window, which the first one opens."""

@@ -72,7 +72,9 @@ def _fingerprint(groups: list[options.Group]) -> object:
 
     None if an option is an array, whose repr does not show all its entries.
     """
-    values = [[value for key, value in group.items() if key != "params"] for group in groups]
+    # Schedulers change the last two at every step, to no effect.
+    ignored = ("params", "lr", "momentum")
+    values = [[value for key, value in group.items() if key not in ignored] for group in groups]
     if any(hasattr(value, "shape") for each in values for value in each):
         return None
     pairs = [group["bounds"] for group in groups if isinstance(group["bounds"], list | tuple)]
