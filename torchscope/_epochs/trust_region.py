@@ -27,7 +27,7 @@ _TOLERANCE = 1e-4
 _POOR, _GOOD, _FACTOR = 0.25, 0.6, 2.0
 # The floors under a cross-entropy's curvature make its model undervalue steps and exchanges. So its
 # damping starts below one, and there changes by a smaller factor, down to a limit. With a least
-# damping of one, logistic probes of a language model's neurons end 1 to 4% higher.
+# damping of one, logistic probes of a language model's neurons end up to 3% higher.
 _FIRST_DAMPING, _SMALL_FACTOR, _LEAST_DAMPING = 0.65, 1.25, 0.5
 # Below this share of its first value, a loss that can only approach zero has no minimiser.
 _SEPARATED = 1e-6
