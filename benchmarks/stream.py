@@ -1,6 +1,7 @@
 """Streams: passes and loss beside the fit in memory, and a stream larger than the memory."""
 
 import math
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +9,19 @@ from common import header, load, parser, peak_memory, row, standardised, synthet
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchscope import HeadLoss, SpliceOptimizer, datasets, sparsity_path
+from torchscope._optimizer.sources import passes
+
+#: The real data sets with over 100 rows and over 64 columns, which are all that a stream may lack.
+REAL = {
+    "tecator": ("squared", (3, 5, 8, 12)),
+    "ames": ("squared", (10, 20, 30, 40)),
+    "trim32": ("squared", (3, 6, 10, 15)),
+    "prostate_ge": ("logistic", (3, 8)),
+    "basehock": ("logistic", (10, 20, 30, 50)),
+    "madelon": ("logistic", (5, 15)),
+    "dna": ("multinomial", (5, 12)),
+    "tissue": ("multinomial", (3, 6)),
+}
 
 
 class Shuffled:
@@ -90,6 +104,22 @@ def activations(options):
     compare("26 topics, unit='column'", X, y, "multinomial", [30], device, 26, unit="column")
 
 
+def real(options):
+    header("real data", "sparsity", "passes", "loss / in memory")
+    for name, (loss, sizes) in REAL.items():
+        X, y = (part.float() for part in load(options.data, name))
+        X = X if loss == "squared" else standardised(X)
+        classes = {"outputs": int(y.max()) + 1, "unit": "column"} if loss == "multinomial" else {}
+        for size in sizes:
+            compare(name, X, y, loss, [size], options.device, **classes)
+
+
+def tall(options):
+    """The real data with no more columns than a stream of millions of rows would be given."""
+    with mock.patch.multiple(passes, _ENTRIES=0, _LEAST_HARD_ENTRIES=0):
+        real(options)
+
+
 def large(options, rows=200_000, width=50_000, sparsity=20):
     import resource
 
@@ -144,7 +174,9 @@ def collected(options):
 
 def main():
     # The large stream comes first, since a process's peak never falls.
-    parts = {part.__name__: part for part in (large, paper, activations, summed, collected)}
+    parts = {
+        part.__name__: part for part in (large, paper, real, tall, activations, summed, collected)
+    }
     arguments = parser(__doc__, data=True)
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = arguments.parse_args()

@@ -70,6 +70,18 @@ def custom(group):
     return head_loss(group, *problem_b(), F.smooth_l1_loss, 3, bounds=(-1, 2))
 
 
+def collinear_outputs(group):
+    """Nine outputs on float32 data, so all ranks must change to float64 together."""
+    X, y, noise = problem_b(with_noise=True)
+    X[:, 0] = X[:, 1] + 1e-4 * X[:, 7]
+    Y = np.tile(y + 3 * X[:, 7] + noise, (9, 1)).T
+    head, (X, Y) = linear(7, 9, dtype=torch.float32), shard(group, np.float32(X[:, :7]), Y, cut=0)
+    optimizer = SpliceOptimizer(head, 4, unit="column", process_group=group, fused=False)
+    result = optimizer.solve(HeadLoss(head, X, Y, "squared"))
+    assert result.support.tolist() == [0, 1, 4, 6]
+    return result.support.tolist(), round(result.loss, 2), []
+
+
 def closure_scenario(group, kind, loss, wrap=False):
     X, y = correlated(2, 60, 12)
     head = model = linear(12)
@@ -125,6 +137,7 @@ SCENARIOS = {
     **{
         f.__name__: f for f in (squared, screened, one_class_in_a_shard, classes, custom, selection)
     },
+    "collinear outputs": collinear_outputs,
     "plain": lambda group: closure_scenario(group, "plain", "squared"),
     "plain huber": lambda group: closure_scenario(group, "plain", "huber"),
     "opaque": lambda group: closure_scenario(group, "opaque", "squared"),

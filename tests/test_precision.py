@@ -9,11 +9,11 @@ from pytest import approx
 from support import best_subset, closure_for, least_squares, numpy, run
 
 from torchscope import HeadLoss, SpliceOptimizer
+from torchscope._kernel import binding
 from torchscope._optimizer.optimizer import driver_of
 from torchscope._support import devices
 
-# The compiled kernel works in float64 whatever the data, so it would hide what is tested here.
-ENGINE = {}
+pytestmark = pytest.mark.usefixtures("engine")
 
 
 def factors(noise=1e-4):
@@ -53,7 +53,7 @@ def test_nine_outputs_reach_the_best_subset(data, way):
         batches = list(zip(X.split(64), Y.split(64), strict=True))
         closure = HeadLoss.from_loader(head, batches, "squared", stream=True)
     budget = {"unit": "column"} if way == "columns" else {"per": "row"}
-    optimizer = SpliceOptimizer(head, size, **budget, **ENGINE)
+    optimizer = SpliceOptimizer(head, size, **budget)
     run(optimizer, closure) if way == "steps" else optimizer.solve(closure)
     best = best_subset(numpy(X), numpy(y), size)[0]
     assert errors(head, X, Y) == approx([best] * 9, rel=0.02)
@@ -64,7 +64,7 @@ def test_one_output_of_many_is_enough():
     Y = X[:, 2:] @ torch.randn(8, 30)
     Y[:, 17] = y
     head = torch.nn.Linear(10, 30)
-    SpliceOptimizer(head, size, per="row", **ENGINE).solve(HeadLoss(head, X, Y, "squared"))
+    SpliceOptimizer(head, size, per="row").solve(HeadLoss(head, X, Y, "squared"))
     expected = least_squares(numpy(X), numpy(y), [0, 1, 5])[0]
     assert errors(head, X, Y)[17] == approx(expected, rel=1e-3)
 
@@ -78,7 +78,7 @@ def test_other_losses_reach_the_fit_in_float64(loss):
     found = []
     for dtype in (torch.float32, torch.float64):
         head = torch.nn.Linear(10, 9, dtype=dtype)
-        optimizer = SpliceOptimizer(head, size, unit="column", **ENGINE)
+        optimizer = SpliceOptimizer(head, size, unit="column")
         found.append(optimizer.solve(HeadLoss(head, X, Y, loss)))
     assert found[0].support.tolist() == found[1].support.tolist() == [0, 1, 5]
     assert found[0].loss == approx(found[1].loss, rel=1e-2)
@@ -93,19 +93,23 @@ def test_other_data_stays_in_float32(case):
         "offset": X + 1e3,
     }.get(case, X)
     head, Y = torch.nn.Linear(X.shape[1], 9), (X - X.mean(0)) @ torch.randn(X.shape[1], 9)
-    optimizer = SpliceOptimizer(head, 5, per="row", **ENGINE)
+    optimizer = SpliceOptimizer(head, 5, per="row")
     optimizer.solve(HeadLoss(head, X, Y, "squared", l2=0.1 * (case == "ridge")))
     assert working_dtype(optimizer) == torch.float32
 
 
 @pytest.mark.parametrize("outputs", [1, 9])
 @pytest.mark.parametrize(("noise", "warned"), [(1e-4, 1), (1.0, 0)])
-def test_a_device_without_float64_warns_once(monkeypatch, outputs, noise, warned):
+def test_a_device_without_float64_warns_once(monkeypatch, engine, outputs, noise, warned):
     X, y, size = factors(noise)
     monkeypatch.setattr(devices, "_NO_FLOAT64", {"cpu"})
     head = torch.nn.Linear(10, outputs)
     loss = HeadLoss(head, X, y[:, None].repeat(1, outputs), "squared")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        SpliceOptimizer(head, size, per="row", **ENGINE).solve(loss)
+        SpliceOptimizer(head, size, per="row").solve(loss)
+    if engine == "kernel" and binding.library() is not None:
+        # It works in float64 on the host, so there is nothing to warn of.
+        best, warned = best_subset(numpy(X), numpy(y), size)[0], 0
+        assert errors(head, X, y[:, None]) == approx([best] * outputs, rel=0.02)
     assert ["has no float64" in str(each.message) for each in caught] == [True] * warned

@@ -2,6 +2,7 @@
 
 import copy
 import weakref
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +16,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchscope import HeadLoss, SpliceOptimizer, cross_validate, datasets, sparsity_path
 from torchscope._closure import recognition
 from torchscope._head.data import column_sums, design, placement
+from torchscope._optimizer.optimizer import driver_of
+from torchscope._optimizer.sources import passes
+from torchscope._support import devices
 from torchscope._support.ranks import Ranks
 
 X, y, TRUTH = datasets.make_linear(500, 600, 5)
@@ -304,3 +308,65 @@ def test_large_or_mapped_data_stays_on_the_host(monkeypatch, tmp_path):
     np.save(tmp_path / "X.npy", X)
     mapped = np.asarray(np.load(tmp_path / "X.npy", mmap_mode="r"))[:400]
     assert HeadLoss(linear(600), mapped, y[:400], "squared").stream
+
+
+def suppressed(rows):
+    """A near copy of a useful column, and six columns that help only all together."""
+    data = torch.randn(rows, 200, dtype=torch.float64)
+    data[:, 1] = data[:, 0] + 0.1 * data[:, 1]
+    hidden = torch.randn(rows, dtype=torch.float64)
+    data[:, 199] = 0.02 * hidden - data[:, 194:199].sum(1)
+    return data, 2 * data[:, 0] + hidden + 0.1 * torch.randn(rows)
+
+
+def test_correlated_data_gets_the_columns_that_help_only_together():
+    data, target = suppressed(6000)
+    optimizer, loader = SpliceOptimizer(head := linear(200), 7), Shuffled(data, target, 1000)
+    result = optimizer.solve(streamed(head, loader))
+    assert result.support.tolist() == [0, *range(194, 200)] and loader.passes <= 6
+
+
+@pytest.mark.parametrize(("copy_noise", "columns"), [(1.0, 64), (1e-1, 128), (1e-3, 128)])
+def test_a_tall_stream_holds_more_columns_only_if_they_are_correlated(
+    monkeypatch, copy_noise, columns
+):
+    monkeypatch.setattr(passes, "_ENTRIES", 0)
+    monkeypatch.setattr(passes, "_LEAST_HARD_ENTRIES", 0)
+    data = torch.randn(500, 600)
+    data[:, 1] = data[:, 0] + copy_noise * data[:, 1]
+    head = linear(600, dtype=torch.float32)
+    optimizer = SpliceOptimizer(head, 2)
+    optimizer.solve(streamed(head, Shuffled(data, data[:, 0] + data[:, 9] + y.float() / 100)))
+    assert len(driver_of(optimizer).stepper.source.problem.design.index) == 2 + columns
+
+
+def test_a_screening_tells_collinear_float32_columns_apart(monkeypatch):
+    """Of many near copies of a live column, the useful one differs from it the least."""
+    monkeypatch.setattr(passes, "_ENTRIES", 0)
+    monkeypatch.setattr(passes, "_LEAST_HARD_ENTRIES", 0)
+    base, noise = torch.randn(500, 1), torch.randn(500, 600)
+    data = base + 1e-2 * noise
+    data[:, 0], data[:, 300] = base[:, 0], base[:, 0] + 1e-4 * noise[:, 300]
+    head, target = linear(600, dtype=torch.float32), 300 * base[:, 0] + noise[:, 300]
+    optimizer = SpliceOptimizer(head, 2, keep=[0])
+    assert optimizer.solve(streamed(head, Shuffled(data, target))).support.tolist() == [0, 300]
+
+
+def test_a_pass_starts_the_loader_once():
+    class Eager(list):
+        starts = 0
+
+        def __iter__(self):
+            self.starts += 1
+            return super().__iter__()
+
+    loader = Eager([SMALL])
+    streamed(linear(8), loader)()
+    assert loader.starts == 1
+
+
+@pytest.mark.parametrize(("device", "waits"), [("cuda", False), ("mps", True), ("cpu", True)])
+def test_only_a_copy_to_cuda_does_not_wait(device, waits):
+    tensor = mock.Mock(is_cpu=True)
+    devices.sent(tensor, torch.device(device))
+    tensor.to.assert_called_once_with(torch.device(device), non_blocking=not waits)

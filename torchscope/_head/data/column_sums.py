@@ -21,9 +21,13 @@ _MAX_PRODUCTS = 1 << 25
 
 
 class ColumnSums:
-    def __init__(self, weight: Tensor, moments: bool) -> None:
-        """`weight` is (outputs, p). Without `moments`, only the gradient is summed."""
+    def __init__(self, weight: Tensor, moments: bool, dtype: torch.dtype = torch.float32) -> None:
+        """`weight` is (outputs, p). Without `moments`, only the gradient is summed.
+
+        The sums are in `dtype`, or in that of the weight or the rows if it is wider.
+        """
         self._weight, self._moments = weight, moments
+        self._dtype = torch.promote_types(weight.dtype, dtype)
         outputs, width = weight.shape
         live = weight.any(0).nonzero()[:, 0]
         if not moments:
@@ -45,8 +49,7 @@ class ColumnSums:
         """Add (b, p) `rows`. `gradient` and `curvature` (outputs, b) are in their outputs."""
         self._totals += torch.stack([gradient.sum(1), curvature.sum(1)])
         if self._pivot is None:
-            dtype = torch.promote_types(self._weight.dtype, torch.float32)
-            self._sums = self._sums.to(torch.promote_types(dtype, rows.dtype))
+            self._sums = self._sums.to(torch.promote_types(self._dtype, rows.dtype))
             self._pivot = rows[curvature.sum(0).argmax()].to(self._sums.dtype, copy=True)
         gradient, weights = gradient.to(self._sums.dtype), curvature.sum(0).to(self._sums.dtype)
         step = max(_LEAST_ROWS, chunk_length(rows, rows.shape[1], _CHUNK))
@@ -102,10 +105,17 @@ class ColumnSums:
                 residuals[outputs] = self._residual_variances(pattern.nonzero()[:, 0].to(device))
         return gradient, residuals.mul_(self._totals[1, :, None]).add_(l2)
 
+    def inflation(self, curvature: Tensor, l2: float) -> float:
+        """The largest variance inflation of any column. `curvature` is that of `gains`."""
+        plain = self._variances * self._totals[1, :, None] + l2
+        return float((plain / curvature).nan_to_num_(0.0).max())
+
     def _residual_variances(self, places: Tensor) -> Tensor:
-        """Of every column, after a regression on the columns `self._live[places]`."""
+        """Of every column, after a regression on the other columns among `self._live[places]`."""
         if not len(places):
             return self._variances
-        products = self._products[places]
-        coordinates = whitening(products[:, self._live[places]], self._precision) @ products
-        return residual_variances(self._variances, coordinates.square_().sum(0), self._precision)
+        products, live = self._products[places], self._live[places]
+        half = whitening(products[:, live], self._precision)
+        explained = (half @ products).square_().sum(0)
+        explained[live] = self._variances[live] - half.square().sum(0).reciprocal_()
+        return residual_variances(self._variances, explained, self._precision)

@@ -184,9 +184,10 @@ class HeldDesign(DenseDesign):
         """Nothing to do: the pass that gathered the columns has checked them."""
 
 
-def held_design(kept: Tensor, index: Tensor, width: int, head_dtype: torch.dtype) -> HeldDesign:
-    dtype = torch.promote_types(head_dtype, torch.float32)
-    return HeldDesign(DenseDesign(kept, dtype), index, width)
+def held_design(kept: Tensor, index: Tensor, width: int, head_dtype: torch.dtype) -> DenseDesign:
+    """The design of the `kept` columns. If those are all, it is searched as any X in memory is."""
+    design = DenseDesign(kept, torch.promote_types(head_dtype, torch.float32))
+    return design if len(index) == width else HeldDesign(design, index, width)
 
 
 Design = DenseDesign | SparseDesign

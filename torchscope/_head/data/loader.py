@@ -12,6 +12,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 from torch.utils.data import (
+    DataLoader,
     DistributedSampler,
     RandomSampler,
     SubsetRandomSampler,
@@ -19,6 +20,7 @@ from torch.utils.data import (
 )
 
 from ..._support.checks import as_tensor
+from ..._support.devices import sent
 from ..._support.progress_bar import progress_bar
 from ..._support.ranks import several_processes
 from .eval_mode import evaluating
@@ -48,8 +50,11 @@ class Batches:
         """One pass. `visit` sees each batch's (rows, width) features and its targets."""
         with evaluating(self.backbone, self.inputs, self.features):
             home = _device_of(self.backbone) or device
-            bar = progress_bar(self.progress, iterable=self.loader, desc="features", unit="batch")
-            for batch in bar:
+            # Given the loader itself, tqdm would start it, and its workers, a second time.
+            batches, total = iter(self.loader), self.count() or None
+            for batch in progress_bar(
+                self.progress, iterable=batches, total=total, desc="features", unit="batch"
+            ):
                 with torch.autocast(home.type, self.autocast, enabled=self.autocast is not None):
                     output, y = self._forward(batch, home)
                 rows = as_tensor("the features of a batch", output, device)
@@ -80,7 +85,10 @@ class Batches:
             given = _pick("inputs", self.inputs, batch)
         output = given
         if self.backbone is not None:
-            output = _call(self.backbone, _move(given, home), unwrap=isinstance(batch, Mapping))
+            # A DataLoader pins fresh memory for each batch. Another loader may refill its own.
+            pinned = isinstance(self.loader, DataLoader) and self.loader.pin_memory
+            given = _move(given, home, sent if pinned else Tensor.to)
+            output = _call(self.backbone, given, unwrap=isinstance(batch, Mapping))
         if self.features is not None:
             return _pick("features", self.features, output), y
         if isinstance(output, Mapping | tuple):
@@ -192,12 +200,12 @@ def _call(backbone: Any, given: Any, unwrap: bool) -> Any:
     return backbone(given)
 
 
-def _move(inputs: Any, device: torch.device) -> Any:
+def _move(inputs: Any, device: torch.device, to: Callable[[Tensor, torch.device], Tensor]) -> Any:
     if isinstance(inputs, Mapping):
-        return {key: _move(value, device) for key, value in inputs.items()}
+        return {key: _move(value, device, to) for key, value in inputs.items()}
     if type(inputs) in (list, tuple):
-        return type(inputs)(_move(value, device) for value in inputs)
-    return inputs.to(device) if isinstance(inputs, Tensor) else inputs
+        return type(inputs)(_move(value, device, to) for value in inputs)
+    return to(inputs, device) if isinstance(inputs, Tensor) else inputs
 
 
 def _device_of(backbone: Any) -> torch.device | None:

@@ -217,11 +217,16 @@ class _FingerprintSums:
 class DerivativeSums:
     """The loss of a stream and its derivatives at some points, summed batch by batch."""
 
-    def __init__(self, stream: Stream, points: Points, moments: bool) -> None:
-        """With `moments`, `sums` can also rank the columns. Without, it has only the gradient."""
+    def __init__(
+        self, stream: Stream, points: Points, moments: bool, dtype: torch.dtype = torch.float32
+    ) -> None:
+        """With `moments`, `sums` can also rank the columns. Without, it has only the gradient.
+
+        `dtype` is as in `ColumnSums`.
+        """
         self._stream, self._points, self._moments = stream, points, moments
         self._outputs = len(stream.head_weight)
-        self.sums = ColumnSums(points.weight, moments)
+        self.sums = ColumnSums(points.weight, moments, dtype)
         self._dtype = widest_dtype(points.weight.device)
         #: For every row, the outputs at the first point, and the gradient of a user's loss in them.
         self._predictors = RowBuffer(stream.batches.count())

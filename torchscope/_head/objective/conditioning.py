@@ -21,8 +21,9 @@ from ..._support.ranks import Ranks
 from ..data.gains import whitening
 from .columns import products, take, weighted_grams
 
-# A float32 Gram matrix is damped by 1e-5 of its diagonal, so here prices are wrong by 1%.
-_MAX_INFLATION = 1e3
+#: Columns count as collinear above this inflation. A float32 Gram matrix is damped by 1e-5 of its
+#: diagonal, so its prices are then wrong by 1%.
+COLLINEAR = 1e3
 # The first test takes two rows for each live column, and this many more.
 _SPARE_ROWS = 32
 # Outputs are examined, evenly spaced, until they have this many live columns in all.
@@ -97,4 +98,4 @@ def _inflated(
         residuals -= (half @ cross).square_().sum(1)
         # What the others leave of a live column is the reciprocal of its entry of the inverse.
         residuals.scatter_(1, own, half.square_().sum(1).reciprocal_())
-    return (_MAX_INFLATION * left < variances) & (seen > 0)
+    return (COLLINEAR * left < variances) & (seen > 0)

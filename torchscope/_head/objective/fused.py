@@ -24,6 +24,7 @@ from ..._search.kicks import Allowance
 from ..._search.protocol import Fit
 from ..._search.settings import Settings
 from ..._solvers.common import Stop
+from .conditioning import COLLINEAR
 from .fused_costs import Shape
 from .fused_head import FusedHead
 from .objective import HeadObjective
@@ -34,6 +35,10 @@ from .separation import shows_a_minimiser
 _PARALLEL_MS, _INTERRUPTIBLE_MS = 1.0, 20.0
 # Kicks are so cheap here that a round waits for this many times the returns of one in torch.
 _RETURNS_FACTOR = 3
+# Collinear columns have many local minima, so there the problems do not share one allowance. With
+# this multiple of it each, 19 or 20 seeds of 20 reached the best support of spectra, for one output
+# and for eight; with the allowance itself, 19 and 11.
+_COLLINEAR_FACTOR = 4
 
 
 def fused_engine(objective: HeadObjective, budget: Budget) -> FusedEngine | None:
@@ -146,7 +151,11 @@ class FusedPosition:
 
     @property
     def costs(self) -> Costs:
-        return self._shape.costs
+        shape = self._shape
+        if self._report.inflation <= COLLINEAR:
+            return shape.costs
+        escape = _COLLINEAR_FACTOR * shape.problems * shape.costs.hard_escape
+        return shape.costs._replace(hard_escape=escape)
 
     def refitted(self) -> Fit:
         if not len(self._arrays[0]) and math.isfinite(self.fit.loss):

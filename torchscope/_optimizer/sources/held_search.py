@@ -15,9 +15,16 @@ from ..._search.settings import DEFAULT_END, Advance, Ending, Rounds, Settings
 
 #: A working set that lowers the loss by less than this share of it is the last one.
 LAST_GAIN = 3e-3
-# Rounds of "thorough" in a working set that brought an exchange. They make up for the columns that
-# a search in memory would come across on its way, and cost no pass.
+# Rounds of "thorough" in a working set that brought an exchange, or in which the problem is hard.
+# They make up for the columns that a search in memory would come across, and cost no pass.
 _EXTRA_ROUNDS = 2
+
+
+class _InnerSearch(Search):
+    @property
+    def is_easy(self) -> bool:
+        """Has the last iteration shown that its local minimum is very likely the best support?"""
+        return self._position is not None and self._position.is_easy
 
 
 class WorkingSetSearch(Search):
@@ -27,7 +34,7 @@ class WorkingSetSearch(Search):
         self, objective: Objective, budget: Budget, preferred: PreferredEngine | None = None
     ) -> None:
         super().__init__(objective, budget)
-        self._inner = Search(objective, budget, preferred)
+        self._inner = _InnerSearch(objective, budget, preferred)
 
     @property
     def used_torch(self) -> bool:
@@ -48,7 +55,7 @@ class WorkingSetSearch(Search):
             # The default's rounds have just been made.
             rounds = rounds._replace(spent=DEFAULT_END + rounds.spent)
             return self._inner.advance(fit, rounds, thorough, expired)
-        if settings.search == "swap" and not same:
+        if settings.search == "swap" and not (same and self._inner.is_easy):
             for extra in range(_EXTRA_ROUNDS):
                 number = Rounds(1 + extra + _EXTRA_ROUNDS * rounds.total, DEFAULT_END)
                 fit = self._inner.advance(fit, number, thorough, expired).fit

@@ -4,6 +4,10 @@ Two kinds of pass over the data alternate. A *screening* ranks all columns at so
 the columns that are `wanted`. A *gathering* copies those columns, which are then `held`, so that an
 ordinary search can run on them. The fit ends when that search finds nothing better.
 
+A screening ranks each column by what it would gain alone. On correlated data, or with few rows,
+better supports need several columns that help only together, which no such ranking shows. So where
+a screening finds the problem hard, it chooses far more columns.
+
 `Passes` has what does not depend on how the batches arrive. `streamed.py` adapts it to a loader,
 and `summed.py` to a closure that sums its loss over batches.
 """
@@ -20,8 +24,11 @@ from torch import Tensor
 from ..._budget.budget import Budget
 from ..._head.data.column_sums import ColumnSums
 from ..._head.data.stream import Points
+from ..._head.objective.conditioning import COLLINEAR
 from ..._head.objective.view import HeadLayout
+from ..._search import effort
 from ..._search.protocol import Fit
+from ..._support.devices import widest_dtype
 
 # A working set has the live units, and this many candidates for each of them.
 _CANDIDATES = 3
@@ -29,6 +36,11 @@ _CANDIDATES = 3
 # `_LEAST` columns, and up to `_MOST` if they are within this share of X and this many entries.
 # The figures come from linear probes of a language model.
 _LEAST, _MOST, _SHARE, _ENTRIES = 64, 1024, 1 / 8, 1 << 24
+# A hard problem gets this many times the candidates, `_LEAST` and `_ENTRIES`, whatever share of X
+# that is. On the real data sets this did more than other rankings, or than further passes.
+_WIDENING = 2
+# It also gets at least this many entries, as a fit in memory does.
+_LEAST_HARD_ENTRIES = 1 << 20
 
 
 class Passes(abc.ABC):
@@ -41,6 +53,8 @@ class Passes(abc.ABC):
         #: The sorted columns in memory, and those that the latest screening chose.
         self.held: Tensor | None = None
         self.wanted: Tensor | None = None
+        #: The least precision of a screening's sums. It rises once collinear columns are seen.
+        self._sums_dtype = torch.float32
 
     @abc.abstractmethod
     def _gather(self, columns: Tensor) -> None:
@@ -83,13 +97,20 @@ class Passes(abc.ABC):
         `sums` are from a pass over all `rows` at these fits, which share the candidates evenly.
         """
         budget, head = self._budget, self._head
-        columns = max(_LEAST, min(_MOST, _SHARE * head.width, _ENTRIES / rows))
+        gradients, curvatures = sums.gains(l2)
+        inflation = sums.inflation(curvatures, l2)
+        if inflation > COLLINEAR:
+            self._sums_dtype = widest_dtype(curvatures.device)
+        columns, candidates = self._allowance(rows, inflation)
+        if columns >= head.width:
+            self.wanted = torch.arange(head.width, device=curvatures.device)
+            return
         # Neighbouring fits want many of the same columns, so each gets more than an equal share.
         columns /= math.sqrt(len(fits))
         per_pool = columns / max(len(budget.quota), 1) / max(budget.width / head.outputs, 1)
-        counts = (_CANDIDATES * budget.quota // len(fits)).clamp_min(math.ceil(per_pool))
+        counts = (candidates * budget.quota // len(fits)).clamp_min(math.ceil(per_pool))
         chosen = []
-        parts = (part.split(head.outputs) for part in sums.gains(l2))
+        parts = (part.split(head.outputs) for part in (gradients, curvatures))
         for fit, gradient, curvature in zip(fits, *parts, strict=True):
             gains = budget.usable(head.join(gradient, 0.0)).square_() / head.join(curvature, 1.0)
             units = budget.units(fit.coords)
@@ -97,3 +118,14 @@ class Passes(abc.ABC):
             scores = budget.by_unit(gains.nan_to_num_(0.0, 0.0))
             chosen += [units, budget.leading(scores, counts + room, without=units)]
         self.wanted = self._columns_of(budget.coords(torch.cat(chosen).unique()))
+
+    def _allowance(self, rows: int, inflation: float) -> tuple[float, int]:
+        """The least number of columns to offer, and the least for each unit of the budget."""
+        budget, head = self._budget, self._head
+        sharers = head.outputs if budget.width < head.outputs else 1
+        many_rows = effort.has_many_rows(rows, budget.size / sharers, max(head.width, 2))
+        if effort.shows_easy(inflation, 0.0, many_rows):
+            return max(_LEAST, min(_MOST, _SHARE * head.width, _ENTRIES / rows)), _CANDIDATES
+        affordable = min(_MOST, _WIDENING * _ENTRIES / rows)
+        columns = max(_WIDENING * _LEAST, affordable, _LEAST_HARD_ENTRIES / rows)
+        return columns, _WIDENING * _CANDIDATES

@@ -53,7 +53,7 @@ class LoaderPasses(Passes):
         The same pass copies the columns `gather`, if there are any.
         """
         points, head = self._points(fits), self._head
-        derivatives = DerivativeSums(self._stream, points, moments=True)
+        derivatives = DerivativeSums(self._stream, points, moments=True, dtype=self._sums_dtype)
         done = self._run(gather, derivatives)
         loss = derivatives.finish(done.rows, head.has_free_bias, _GRADIENT_TOLERANCE)
         l2 = checks.non_negative("l2", self._closure.l2)

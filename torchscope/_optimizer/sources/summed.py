@@ -19,7 +19,7 @@ from ..._closure.calls import Caller, Closure
 from ..._closure.tracing.interception import Visitor
 from ..._closure.tracing.products import Product
 from ..._head.data.column_sums import ColumnSums
-from ..._head.data.design import HeldDesign, held_design
+from ..._head.data.design import DenseDesign, HeldDesign
 from ..._head.data.problem import HeadProblem
 from ..._head.data.row_buffer import RowBuffer
 from ..._head.objective.view import HeadLayout
@@ -48,7 +48,7 @@ class ClosurePasses(Passes):
         weight, bias = self._points([fit])
         predictor = replace(problem, weight=weight, bias=bias).predictor()
         gradient, curvature = problem.loss.curvature(predictor)
-        sums = ColumnSums(weight, moments=True)
+        sums = ColumnSums(weight, moments=True, dtype=self._sums_dtype)
         # The curvature of an unnamed loss comes from probes, which overwrite the parameters.
         caller.place(fit)
         reading = self._run(lambda X, rows: sums.add(X, gradient[:, rows], curvature[:, rows]))
@@ -60,7 +60,8 @@ class ClosurePasses(Passes):
         self._caller.place(self._caller.accepted)
         buffer = RowBuffer(rows=self.design.rows)
         self.gathered = self._run(lambda X, _: buffer.append(X.index_select(1, columns)))
-        self.design = held_design(buffer.join(), columns, self.design.width, self._weight.dtype)
+        kept = DenseDesign(buffer.join(), torch.promote_types(self._weight.dtype, torch.float32))
+        self.design = HeldDesign(kept, columns, self.design.width)
         self.held = columns
 
     def _run(self, visit: Callable[[Tensor, slice], object]) -> Reading:
