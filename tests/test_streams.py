@@ -347,7 +347,7 @@ def test_a_screening_tells_collinear_float32_columns_apart(monkeypatch):
     base, noise = torch.randn(500, 1), torch.randn(500, 600)
     data = base + 1e-2 * noise
     data[:, 0], data[:, 300] = base[:, 0], base[:, 0] + 1e-4 * noise[:, 300]
-    head, target = linear(600, dtype=torch.float32), 300 * base[:, 0] + noise[:, 300]
+    head, target = linear(600, dtype=torch.float32), base[:, 0] + noise[:, 300]
     optimizer = SpliceOptimizer(head, 2, keep=[0])
     assert optimizer.solve(streamed(head, Shuffled(data, target))).support.tolist() == [0, 300]
 
