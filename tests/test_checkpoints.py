@@ -88,7 +88,7 @@ def edited(key, value):
         (lambda: SpliceOptimizer(linear(8, bias=False), 2).state_dict(), "param groups"),
         (lambda: torch.optim.Adam(linear(8).parameters()).state_dict(), "not from a Splice"),
         (lambda: linear(8).state_dict(), "not from a Splice"),
-        (lambda: edited("format_version", 3), "format_version=3.*upgrade"),
+        (lambda: edited("format_version", 4), "format_version=4.*upgrade"),
         (lambda: edited("keep", [55]), "keep names unit 55"),
     ],
 )

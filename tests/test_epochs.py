@@ -384,7 +384,7 @@ def test_a_full_batch_state_goes_on_in_the_loop_and_a_damaged_one_is_refused():
     epochs(optimizer, lambda rows: lambda: mse(head, X_B[rows], Y_B[rows]), 40, 12)
     assert mse(head, X_B, Y_B).item() == approx(BEST, rel=1e-5)
     saved = copy.deepcopy(optimizer.state_dict())
-    assert saved["state"][0]["format_version"] == 2
+    assert saved["state"][0]["format_version"] == 3
     saved["state"][0]["epoch"] = saved["state"][0]["epoch"][:100]
     with pytest.raises(ValueError, match="damaged"):
         optimizer.load_state_dict(saved)

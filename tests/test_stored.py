@@ -119,7 +119,10 @@ def test_estimators(later, name):
 
 
 def finish_epochs(head, optimizer, loss, first_step):
-    """Go on with batches of 10 rows to the end of epoch 12, and return the loss on all rows."""
+    """Go on with batches of 10 rows to the end of epoch 12, and return the loss on all rows.
+
+    No epoch may end above the stored weights.
+    """
 
     def loss_on(rows):
         outputs, target = head(torch.tensor(X[rows]))[:, 0], torch.tensor(y[rows])
@@ -128,9 +131,12 @@ def finish_epochs(head, optimizer, loss, first_step):
         labels, ridge = (target > 0.5).double(), 0.005 * head.weight.square().sum()
         return F.binary_cross_entropy_with_logits(outputs, labels) + ridge
 
+    stored = loss_on(slice(None)).item()
+    assert optimizer.state_dict()["state"][0]["format_version"] == 3
     for step in range(first_step, 48):
         first = step % 4 * 10
         optimizer.step(functools.partial(loss_on, slice(first, first + 10)))
+        assert first < 30 or loss_on(slice(None)).item() <= stored * (1 + 1e-9)
     assert optimizer.support.tolist() == [1, 4, 6]
     return loss_on(slice(None)).item()
 

@@ -148,22 +148,34 @@ class Loop:
             return False
         if ends_epoch:
             return True
-        # A head that is already trained would only lose by a fit to some of the rows.
-        start = state.region.points[-1]
-        trained = start.values[self._budget.unit_of[start.coords] >= 0].any()
         each = self._budget.size * self._budget.width / len(window.slots.coords)
-        return bool((window.sums["rows"] >= max(_FIRST_ROWS, _FIRST_ROWS_EACH * each)) & ~trained)
+        enough = window.sums["rows"] >= max(_FIRST_ROWS, _FIRST_ROWS_EACH * each)
+        return bool(enough) and not self._is_trained()
+
+    def _is_trained(self) -> bool:
+        """Has the incumbent any weight? It could then lose by a fit to only some of the rows."""
+        incumbent = self.state.region.points[-1]
+        return bool(incumbent.values[self._budget.unit_of[incumbent.coords] >= 0].any())
 
     def close(self, length: int, settings: Settings) -> None:
         """Judge the window's trial, search for the next one, and open its window."""
         state, window = self.state, self.state.window
         assert window is not None and state.moments is not None and state.traits is not None
         whole, self.loss = window.steps >= length, window.value()
+        # The sums may have been begun in mid-epoch: after an option or the weights changed, after
+        # an overflow, or from a checkpoint of format 2.
+        doubtful = not whole and (self._is_trained() or 2 * window.steps < length)
+        if doubtful and state.traits.measured:
+            # Such a loss could not compare a trial with the incumbent on the same rows.
+            self._follow(replace(state.region, points=state.region.points[-1:]), None)
+            return
         other_data = whole and covers_other_data(state.region, window, state.traits)
         with self._ranks.together(), torch.inference_mode():
             region, near = updated(
                 state.region, window, whole, state.traits, self._budget, settings
             )
+        if doubtful and not self._budget.is_infeasible(region.points[-1].units):
+            region = replace(region, cautious=True)
         if window.centres.dtype != self._layout.dtype and _is_collinear(window, region.points[0]):
             state.collinear, region = True, replace(region, converged=False, damping=1.0)
         scores = None

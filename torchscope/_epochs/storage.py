@@ -7,8 +7,10 @@ Tensors in an optimizer's state would be cast to the parameter's dtype on loadin
 from __future__ import annotations
 
 import base64
+import contextlib
 import dataclasses
 import io
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -21,7 +23,7 @@ from .slots import WorkingSet
 from .trust_region import Traits, TrustRegion
 from .window import Window
 
-# Stored states hold these names and those of the classes' fields.
+# Stored states hold these names and those of the classes' fields. A change needs a new format.
 _KINDS = {
     kind.__name__: kind
     for kind in (State, TrustRegion, Traits, Form, Point, Moments, Window, WorkingSet)
@@ -35,14 +37,25 @@ def dumps(state: State) -> str:
 
 
 def loads(text: str, device: torch.device) -> State:
+    with _parsed(text) as stored:
+        return _built(stored, device)
+
+
+def from_format_2(text: str) -> str:
+    """The string of a loop that goes on from the weights, at the same place in the epoch.
+
+    The sums of format 2 were of other things, so those of the running epoch are not kept.
+    """
+    with _parsed(text) as (_, fields):
+        return dumps(State(fields["options"], steps=fields["steps"]))
+
+
+@contextlib.contextmanager
+def _parsed(text: str) -> Iterator[Any]:
+    """The plain data in `text`. Any error, also in the block, means that it is damaged."""
     try:
         buffer = io.BytesIO(base64.b64decode(text, validate=True))
-        stored = torch.load(buffer, map_location="cpu", weights_only=True)
-        if "course" in stored[1]:
-            # An earlier release summed other things. The loop goes on from the weights, at the
-            # same place in the epoch.
-            return State(stored[1]["options"], steps=stored[1]["steps"])
-        return _built(stored, device)
+        yield torch.load(buffer, map_location="cpu", weights_only=True)
     except Exception as error:
         raise ValueError(
             f"state_dict's entry 'epoch' ({text!r:.40}) is damaged; pass what "

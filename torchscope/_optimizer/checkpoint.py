@@ -5,8 +5,10 @@ requires: `format_version`, a boolean `mask` of its live entries, and the fields
 Python numbers. Other types would not survive `Optimizer.load_state_dict`, which casts tensors to
 the parameter's dtype and treats strings as sequences.
 
-Format 2 is written under `steps_per_epoch`. It adds the string `epoch`, which in one parameter
-holds the state of the mini-batch loop, and is empty in the others.
+Format 3 is written under `steps_per_epoch`. It adds the string `epoch`, which in one parameter
+holds the state of the mini-batch loop (see `_epochs/storage.py`), and is empty in the others.
+
+Format 2 has the same keys, and another layout within that string. It is converted when it is read.
 """
 
 from __future__ import annotations
@@ -21,22 +23,25 @@ from .._budget.options import OPTIONAL, Group, normalised
 from .._epochs import storage
 from .progress import Progress, Stage
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def entry(mask: Tensor, progress: Progress, epoch: str | None = None) -> dict[str, Any]:
-    """One parameter's state: in format 2 if `epoch` is given, and otherwise in format 1."""
+    """One parameter's state: in format 3 if `epoch` is given, and otherwise in format 1."""
     stored = {"format_version": 1, "mask": mask, **vars(progress), "stage": int(progress.stage)}
-    return stored if epoch is None else stored | {"format_version": 2, "epoch": epoch}
+    return stored if epoch is None else stored | {"format_version": 3, "epoch": epoch}
 
 
 def epoch_of(state: dict[Any, dict[str, Any]]) -> str:
-    """The stored state of the mini-batch loop, or "" if there is none."""
-    return next((stored["epoch"] for stored in state.values() if stored.get("epoch")), "")
+    """The stored state of the mini-batch loop, as in format 3, or "" if there is none."""
+    for stored in state.values():
+        if epoch := stored.get("epoch"):
+            return storage.from_format_2(epoch) if stored["format_version"] == 2 else epoch
+    return ""
 
 
 def set_epoch(state: dict[Any, dict[str, Any]], epoch: str | None) -> None:
-    """Rewrite `state` in format 2, with `epoch` in its first entry. None gives format 1."""
+    """Rewrite `state` in format 3, with `epoch` in its first entry. None gives format 1."""
     for key, stored in [item for item in state.items() if item[1]]:
         state[key] = entry(stored["mask"], progress_of(stored), epoch)
         if epoch is not None:
