@@ -1,7 +1,9 @@
 """Closures under `steps_per_epoch`: any smooth loss, run once a batch as it was written."""
 
 import math
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -144,6 +146,32 @@ def test_a_compiled_backbone_stays_compiled_also_in_a_compiled_step():
 
 
 @pytest.mark.filterwarnings("ignore:.*nested tensors")
+def test_loops_in_two_threads_leave_the_compiler_on():
+    """The first closure to begin is the first to end, which would mix up saved stances."""
+    torch.compiler.reset()
+    first_began, second_began, first_ended = (threading.Event() for _ in range(3))
+
+    def step(began, may_end):
+        head = linear(8)
+
+        def closure():
+            began.set()
+            assert may_end.wait(60)
+            return mse(head, X_B, Y_B)
+
+        SpliceOptimizer(head, 3, steps_per_epoch=4).step(closure)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(step, first_began, second_began)
+        assert first_began.wait(60)
+        second = pool.submit(step, second_began, first_ended)
+        first.add_done_callback(lambda _: first_ended.set())
+        first.result(), second.result()
+    graphs = []
+    torch.compile(lambda x: x.sin(), backend=lambda graph, _: graphs.append(graph) or graph)(X_B)
+    assert len(graphs) == 1
+
+
 def test_a_transformer_gives_its_own_outputs():
     layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
     encoder, head = nn.TransformerEncoder(layer, 1).eval().requires_grad_(False), nn.Linear(16, 1)

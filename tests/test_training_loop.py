@@ -80,6 +80,30 @@ def test_weights_soft_labels_and_sums_mean_what_they_do_on_all_rows(loss):
     assert flat(head) == approx(flat(other), abs=0.02)
 
 
+def weighted_mean(z, y, w):
+    return (F.cross_entropy(z, y, reduction="none") * w).sum() / w.sum()
+
+
+@pytest.mark.parametrize(
+    ("loss", "n", "batch"),
+    [
+        (lambda z, y, w: F.cross_entropy(z, 0.9 * F.one_hot(y, 3).double() + 0.1 / 3), 301, 100),
+        (lambda z, y, w: F.cross_entropy(z, y, reduction="sum") / len(y), 301, 100),
+        (lambda z, y, w: F.cross_entropy(z, y, reduction="sum") / len(y), 60, 3),
+        (lambda z, y, w: weighted_mean(z, y, w / 1000), 300, 100),
+        (lambda z, y, w: weighted_mean(z, y, w / 30), 300, 100),
+    ],
+)
+def test_weight_decay_beside_a_sum_that_is_divided_into_a_mean(loss, n, batch):
+    """Torch itself computes the cross-entropy of soft labels in that way."""
+    X, y = planted("multinomial", n, 4, outputs=3, size=2)
+    weights, head, other = 1 + torch.rand(n, dtype=torch.float64), linear(4, 3), linear(4, 3)
+    optimizer = SpliceOptimizer(head, 12, steps_per_epoch=-(-n // batch), weight_decay=0.1)
+    train(optimizer, lambda rows: loss(head(X[rows]), y[rows], weights[rows]), n, batch, 6)
+    SpliceOptimizer(other, 12, weight_decay=0.1).solve(lambda: loss(other(X), y, weights))
+    assert head.weight.detach() == approx(other.weight.detach(), abs=0.02)
+
+
 def test_a_gradient_scaler_with_skipped_steps_clipping_autocast_and_validation():
     X, y = planted("multinomial", outputs=3, size=1, dtype=torch.float32)
     head = linear(30, 3, dtype=torch.float32)
@@ -355,6 +379,24 @@ def test_a_run_resumes_in_mid_epoch(copied):
     whole, broken = ((head, SpliceOptimizer(head, 3, steps_per_epoch=4)) for head in heads)
     run(*broken, batches[:6])
     assert run(*copied(*broken), batches[6:]) == approx(run(*whole, batches), rel=1e-9)
+
+
+@pytest.mark.parametrize("function", [F.mse_loss, F.smooth_l1_loss])
+def test_a_trained_head_is_not_left_at_a_fit_to_a_part_of_an_epoch(function):
+    head = linear(8)
+    optimizer = SpliceOptimizer(head, 3, steps_per_epoch=4)
+
+    def loss_on(rows):
+        return function(head(X_B[rows])[:, 0], Y_B[rows])
+
+    epochs(optimizer, lambda rows: lambda: loss_on(rows), 40, 12, shuffle=False)
+    best = loss_on(slice(None)).item()
+    for step, rows in enumerate(torch.arange(40).split(12) * 3):
+        if step == 3:
+            # Another option discards the epoch's sums, with four rows to go.
+            optimizer.param_groups[0]["seed"] = 1
+        optimizer.step(lambda rows=rows: loss_on(rows))
+        assert step % 4 < 3 or loss_on(slice(None)).item() <= best * 1.001
 
 
 def test_the_loops_with_and_without_a_closure_agree():

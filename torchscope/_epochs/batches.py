@@ -34,7 +34,7 @@ class Batch:
     multiplier: Tensor | float
     #: (k, n), at the weights that the loss was computed at.
     outputs: Tensor
-    #: The "size", and the "value", "ridges" and "normaliser" times it. Also the numbers of
+    #: The "size", and the "value", "ridges" and "divisor" times it. Also the numbers of
     #: "batches", of terms that "mismatch" the form, and of "penalties" that are no ridge.
     sums: Sums
     #: How many of the user's batches it is. They are equally long.
@@ -81,12 +81,14 @@ def combined(form: Form, readings: list[Reading], norm: Tensor) -> Batch:
         l2 = torch.where(norm > 0, overlaps @ sizes / norm.square(), size * form.l2)
         bias_l2 = l2 * (form.bias_l2 / form.l2) if form.l2 else bias_l2
         others = count - torch.as_tensor(is_ridge(overlaps, norms, norm)).sum().to(dtype)
-    normalisers = sum(it.normaliser for it in readings) / count
+    divisors = size
+    if any(isinstance(it.divisor, Tensor) or it.divisor != 1 for it in readings):
+        divisors = torch.stack([a * b.divisor for a, b in zip(sizes, readings, strict=True)]).sum()
     sums = {
         "size": size,
         "value": values @ sizes,
         "ridges": torch.stack([l2, bias_l2]),
-        "normaliser": size * normalisers,
+        "divisor": divisors,
         "batches": size.new_full((), count),
         "mismatch": found.mismatch,
         "penalties": others,
@@ -130,7 +132,7 @@ def declared(
         "size": size,
         "value": (value.to(dtype) * size).masked_fill_(size == 0, 0.0),
         "ridges": torch.stack([size * problem.l2, zero]),
-        "normaliser": size,
+        "divisor": size,
         "batches": zero + 1,
         "mismatch": zero,
         "penalties": zero,

@@ -38,6 +38,8 @@ class Form:
     mass: float = 0.0
     #: Is it a mean over the rows, once its constant factors are taken off?
     is_mean: bool = False
+    #: Is it `(w * losses).sum() / w.sum()`? That division is then none of those factors.
+    divides_by_weights: bool = False
 
     @property
     def kind(self) -> tuple[str | None, int]:

@@ -55,8 +55,8 @@ class Reading:
     penalty: Tensor | None
     #: The constants that the loss was last multiplied by, as in `Graph.factors`.
     factors: list[Tensor | float]
-    #: The part of those that normalises a sum, and so belongs to the loss.
-    normaliser: Tensor | float = 1.0
+    #: What a sum was divided by. That is the part of the factors that belongs to the loss.
+    divisor: Tensor | float = 1.0
     #: The loss's form, if it was identified on this batch.
     form: Form | None = None
 
@@ -90,11 +90,11 @@ class Reading:
         """The reading without its `factors`, for a loss that no closure has returned.
 
         On a mean they are a loss scale, or the divisor of gradient accumulation. On a sum, those
-        below one make it a mean, so they are noted in `normaliser`.
+        below one make it a mean, so they are noted in `divisor`.
         """
         small = (it.clamp_max(1) if isinstance(it, Tensor) else min(it, 1) for it in self.factors)
-        normaliser = 1.0 if form.is_mean else math.prod(small)
-        return replace(self.divided(math.prod(self.factors)), normaliser=normaliser)
+        divisor = 1.0 if form.is_mean else 1 / math.prod(small)
+        return replace(self.divided(math.prod(self.factors)), divisor=divisor)
 
 
 def penalty_of(gradient: Tensor, weight: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ class Derivatives:
     def reading(self, form: Form) -> Reading:
         with torch.no_grad():
             products = [self._product(it) for it in directions(form, self._outputs)]
-            direct = self._direct.get(self._layer[0])
+            direct, factors = self._direct.get(self._layer[0]), self._graph.factors()
             return Reading(
                 _rows([call.features.detach() for call in self._calls]),
                 self._calls[0].transposed,
@@ -167,7 +167,7 @@ class Derivatives:
                 products[0][None] if len(products) == 1 else torch.stack(products),
                 self._graph.root.detach().reshape(()).to(self._dtype),
                 None if direct is None else penalty_of(direct, self._layer[0]),
-                self._graph.factors(),
+                factors[:-1] if form.divides_by_weights else factors,
             )
 
     def _joined(self, parts: list[Tensor]) -> Tensor:
@@ -205,7 +205,6 @@ class Derivatives:
         if not (gradient + product).isfinite().all() or not (gradient.any() or product.any()):
             return None
         eps = max(torch.finfo(it.dtype).eps for it in (graph.root, *self._gradients))
-        scale = float(math.prod(graph.factors()))
         l2 = self._ridge(self._layer[0], eps)
         # Where the bias is added outside the head's call, its direct gradient is a difference.
         noises = (16 * eps * it.abs().sum(0).max() for it in (gradient, product))
@@ -218,9 +217,7 @@ class Derivatives:
         named = (replace(general, family=family.name, products=1) for family in families)
         form = next((form for form in named if self._has_form(form)), general)
         rows, mass = (float(it) for it in self._extent(form))
-        # The weights of a mean add up to about one, and those of a sum to about its rows.
-        is_mean = form.family is not None and mass / scale < 2 * math.sqrt(rows)
-        return replace(form, rows=rows, mass=mass, is_mean=is_mean)
+        return _with_reduction(replace(form, rows=rows, mass=mass), graph.factors())
 
     def _extent(self, form: Form) -> tuple[Tensor, Tensor]:
         reading = self.reading(form)
@@ -283,6 +280,21 @@ class Derivatives:
             f"the parameter of shape {tuple(param.shape)} enters the loss in another way than by "
             "the layer and a ridge (use weight_decay for a penalty)"
         )
+
+
+def _with_reduction(form: Form, factors: list[Tensor | float]) -> Form:
+    """`form`, knowing whether its loss is a mean. The loss was last multiplied by `factors`."""
+    if form.family is None:
+        return form
+    # The weights of a mean add up to one, and those of a sum to its rows. A square doubles both.
+    total = form.mass / float(math.prod(factors)) / (2 if FAMILIES[form.family].quadratic else 1)
+    divisor = 1 / float(factors[-1]) if factors else 1.0
+    # A whole number may be that of the accumulated batches, and is left to the next rule.
+    is_whole = math.isclose(divisor, round(divisor), rel_tol=1e-6)
+    if not is_whole and math.isclose(total, divisor, rel_tol=slack(form.eps)):
+        return replace(form, is_mean=True, divides_by_weights=True)
+    # A single row could be either. It counts as a sum, which keeps what it was divided by.
+    return replace(form, is_mean=total < 0.9 * math.sqrt(form.rows))
 
 
 def _rows(parts: list[Tensor]) -> Tensor:

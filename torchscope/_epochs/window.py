@@ -55,7 +55,8 @@ class Window:
     def scale(self) -> Tensor:
         """The factor from the mean of the batches' losses to the user's loss."""
         batches = self.sums["batches"] / self.sums["steps"] if self.additive else 1
-        return self.mean("normaliser") * batches
+        # The mean of the divisors, since that of their reciprocals would follow one short batch.
+        return batches / self.mean("divisor")
 
     def ridges(self) -> Tensor:
         """The ridges on the weight and on the bias, with `weight_decay`."""
