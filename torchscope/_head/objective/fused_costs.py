@@ -21,6 +21,9 @@ _WHOLE_MS = 25.0
 # output, and than the thousands of launches that torch would make on an accelerator.
 _SMALL_MS = 60.0
 
+# On a hard problem, kicks get `HARD_FACTOR` times the effort of this many models.
+_KICK_MODELS = 2.5
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -73,7 +76,7 @@ class Shape:
             fit += _SCREENED_MS + tuning.FIT_ENTRY * passes
         # The fewer rows there are for each s log p, the more local minima there are.
         scarcity = max(1.0, 2 * self.selected * math.log(self.units + 1) / self.rows)
-        hard_escape = tuning.HARD_FACTOR * self._one_descent * scarcity**3
+        hard_escape = tuning.HARD_FACTOR * _KICK_MODELS * self._model * scarcity**3
         # A kick makes about 20 passes over the tableau. Fewer than 4 for each problem gain little.
         kick = 20 * self._tableau_pass + (0 if self.quadratic else self._model)
         return Costs(fit, hard_escape, self._elimination, 4 * self.problems * kick)
