@@ -236,8 +236,9 @@ def declares(closure: object, params: list[Tensor]) -> bool:
     """Does `is_declared` hold, with `params` exactly the head's trainable weight and bias?"""
     if not is_declared(closure):
         return False
-    own = {param for param in closure.head.parameters() if param.requires_grad}
-    return closure.head.weight in own and own == set(params)
+    weight, bias = closure.head.weight, closure.head.bias
+    own = [weight] if bias is None or not bias.requires_grad else [weight, bias]
+    return weight.requires_grad and set(map(id, own)) == set(map(id, params))
 
 
 def is_streamed(closure: object) -> bool:

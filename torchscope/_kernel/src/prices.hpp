@@ -114,6 +114,7 @@ public:
   }
 
 private:
+  static constexpr int RUN = 16 * LANES;
   const Tableau &tableau;
   Problem &problem;
   const int longest;
@@ -123,37 +124,53 @@ private:
   std::vector<int> slots;
 
   // Offer each position x of the pool at a gain of (r[x] + a t[x])^2 / (R[x, x] + b t[x]^2). Few
-  // get above the bar, so runs of positions are first tested together, and without a division.
+  // get above the bar, so each run of positions is first tested without a division.
   void scan_positions(int pool, int leaving, double hurdle, const double *t, double a, double b,
                       BestMoves &best) {
-    constexpr int STRIP = Tableau::STRIP, RUN = 4 * STRIP;
     const double *r = tableau.r.data(), *d = tableau.R[0], *barrier = tableau.barrier.data();
-    int begin = problem.pools[pool].first / STRIP * STRIP;
-    int end = padded(problem.pools[pool].end, STRIP);
-    auto exceeds = [&](int first, int last, double bar) {
-      Vec excess{};
-      for (int x = first; x < last; x += LANES) {
-        Vec shift = load(t + x), top = load(r + x) + a * shift;
-        excess =
-            max(top * top - bar * (load(d + x) + load(barrier + x) + b * shift * shift), excess);
-      }
-      return sum(excess) > 0;
+    int begin = problem.pools[pool].first / LANES * LANES, end = padded(problem.pools[pool].end);
+    auto numerator = [&](int x) {
+      Vec gradient = load(r + x) + a * load(t + x);
+      return gradient * gradient;
+    };
+    auto denominator = [&](int x) {
+      return load(d + x) + load(barrier + x) + b * load(t + x) * load(t + x);
     };
     for (int run = begin; run < end; run += RUN) {
       int last = std::min(run + RUN, end);
-      if (!exceeds(run, last, hurdle + best.bar()))
+      double bar = hurdle + best.bar(), profits[RUN];
+      Vec excess{};
+      for (int x = run; x < last; x += LANES)
+        excess = max(numerator(x) - bar * denominator(x), excess);
+      if (!(sum(excess) > 0))
         continue;
-      for (int first = run; first < last; first += LANES) {
-        if (!exceeds(first, first + LANES, hurdle + best.bar()))
-          continue;
-        for (int x = first; x < first + LANES; x++)
-          if (tableau.is_open(x) && problem.units[x].pool == pool) {
-            double top = r[x] + a * t[x], bottom = d[x] + barrier[x] + b * t[x] * t[x];
-            best.offer({leaving, x, top * top / bottom - hurdle});
-          }
+      for (int x = run; x < last; x += LANES) {
+        Vec profit = numerator(x) / denominator(x) - hurdle;
+        store(profits + x - run, load(barrier + x) < INF ? profit : all(-INF));
       }
+      offer_run(pool, leaving, run, profits, last - run, best);
     }
     problem.effort += CALL_MS / 4 + ENTRY_MS * (end - begin);
+  }
+
+  // Offer the `count` positions from `first` on, the best first, as long as they beat the bar.
+  void offer_run(int pool, int leaving, int first, double *profits, int count, BestMoves &best) {
+    while (true) {
+      Vec lanes = all(-INF);
+      for (int i = 0; i < count; i += LANES)
+        lanes = max(load(profits + i), lanes);
+      int lane = 0;
+      for (int other = 1; other < LANES; other++)
+        lane = lanes[other] > lanes[lane] ? other : lane;
+      if (!(lanes[lane] > best.bar()))
+        return;
+      int i = lane;
+      while (profits[i] != lanes[lane])
+        i += LANES;
+      if (problem.units[first + i].pool == pool)
+        best.offer({leaving, first + i, profits[i]});
+      profits[i] = -INF;
+    }
   }
 
   // Of adding an idle unit, for this r and R. Leaves the factor of R[J, J] in `block`.

@@ -112,7 +112,7 @@ public:
     // Under softmax the weights of one column explain each other, which says nothing about X.
     int outputs = problem->outputs;
     bool softmax = problem->loss.kind == SOFTMAX;
-    std::vector<bool> skipped(problem->positions);
+    std::vector<char> skipped(problem->positions);
     double worst = 1;
     for (int slot = 0; slot < count_of(live); slot++) {
       int x = live[slot];
@@ -127,10 +127,9 @@ public:
     return worst;
   }
 
+private:
   // Rows are updated a strip at a time, which stays in registers.
   static constexpr int STRIP_VECTORS = 4, STRIP = STRIP_VECTORS * LANES;
-
-private:
   int width = 0, capacity = 0;
   Array variances;
 

@@ -93,7 +93,11 @@ class Source(abc.ABC):
         """Put the fit into the parameters, and return it as they have rounded it."""
         layout = self.caller.layout
         self.caller.place(fit)
-        return Fit(fit.coords, layout.join(layout.params)[fit.coords].to(layout.dtype), math.nan)
+        if all(param.dtype == layout.params[0].dtype for param in layout.params):
+            # This saves reading all the parameters back.
+            rounded = fit.values.to(layout.params[0].dtype, copy=True)
+            return Fit(fit.coords, rounded.to(layout.dtype), math.nan)
+        return Fit(fit.coords, layout.read()[fit.coords], math.nan)
 
     def cold_start(self, closure: Closure, point: Fit) -> Fit:
         """The starting point of a new fit, given the `point` that the options ask for."""
