@@ -289,6 +289,26 @@ def test_both_sides_of_the_longest_unit(steps, width, engine):
     assert result.loss == approx(min(losses)) and ("torch" in steps) == (engine == "torch")
 
 
+@pytest.mark.parametrize(("outputs", "engine"), [(32, "kernel"), (33, "torch")])
+def test_both_sides_of_the_most_coupled_outputs(steps, outputs, engine):
+    X, Y = correlated(0, 30, 4, outputs)
+    result = solve(X, Y, outputs, "squared", 1, unit="column")[1]
+    losses = [np.mean([least_squares(X, y, [j])[0] for y in Y.T]) for j in range(4)]
+    assert result.loss == approx(min(losses)) and ("torch" in steps) == (engine == "torch")
+
+
+@pytest.mark.parametrize(("entries", "engine"), [(1000, "kernel"), (500, "torch")])
+def test_too_large_a_support_is_cut_down_in_torch(steps, monkeypatch, entries, engine):
+    monkeypatch.setattr(fused_costs, "_TABLEAU_ENTRIES", entries)
+    (X, y), head = correlated(0, 60, 25), linear(25)
+    optimizer, closure = SpliceOptimizer(head, 24), HeadLoss(head, X, y, "squared")
+    optimizer.solve(closure)
+    steps.clear()
+    optimizer.param_groups[0]["sparsity"] = 2
+    assert optimizer.solve(closure).loss == approx(best_subset(X, y, 2)[0])
+    assert ("torch" in steps) == (engine == "torch")
+
+
 def test_without_the_kernel_only_fused_true_raises(without_kernel):
     X, y = correlated(0)
     assert solve(X, y, 1, "squared", 3)[1].loss == approx(best_subset(X, y, 3)[0])

@@ -17,6 +17,8 @@ _BUILDS = {8: "_avx512", 4: "_avx2", 2: "_baseline"}
 LOSSES = ("squared", "logistic", "poisson", "gamma", "huber", "multinomial")
 # How often a long step looks at the clock and lets Python handle Ctrl-C.
 _POLL_SECONDS = 0.01
+# Values of `Interruption` and of `Status`.
+_ABORT, _OUT_OF_MEMORY = 2, 1
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -36,7 +38,7 @@ class Head(ctypes.Structure):
         *_fields(Table, "targets weights offsets"),
         *_fields(c_double, "delta l2 constant"),
         *_fields(c_int64, "outputs problems"),
-        *_fields(c_double, "relative_tolerance absolute_tolerance floor"),
+        *_fields(c_double, "relative_tolerance absolute_tolerance loss_floor"),
         *_fields(c_int64, "first_weight output_step column_step first_bias"),
         *_fields(c_void_p, "unit_of pool_of kept quota coords"),
         ("coord_count", c_int64),
@@ -71,7 +73,7 @@ class KernelError(Exception):
 
 
 def load(name: str) -> ctypes.CDLL | None:
-    """One build of the kernel. None if it is missing, or was built from other sources."""
+    """One build of the kernel. None if it is missing, or its structures have another size."""
     spec = importlib.util.find_spec(f"{__package__}.{name}")
     if spec is None or spec.origin is None:
         return None
@@ -98,7 +100,7 @@ def library() -> ctypes.CDLL | None:
 
 
 class Session:
-    """The kernel's caches for one head and working set."""
+    """The kernel's caches for one head and working set. Do not run it again after an exception."""
 
     def __init__(self, head: Head, arrays: object) -> None:
         """`arrays` owns the memory that `head` points to."""
@@ -134,14 +136,14 @@ class Session:
             while not done.wait(_POLL_SECONDS):
                 task.interrupted = task.interrupted or expired()
         finally:
-            task.interrupted = True
+            task.interrupted = _ABORT
             if thread.ident is not None:
                 done.wait()
         _check(statuses[0])
 
 
 def _check(status: int) -> None:
-    if status == 1:
+    if status == _OUT_OF_MEMORY:
         raise MemoryError("the compiled kernel ran out of memory; lower sparsity.")
     if status:
         raise KernelError(status)

@@ -6,6 +6,7 @@ The kernel reads dense X on the CPU in place. Of any other X it gets the working
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 import math
 import zlib
@@ -112,16 +113,19 @@ class _WorkingSet:
         """Run `task`, whose effort is about `estimate`. `arrays` owns what it points to."""
         task.threads = torch.get_num_threads() if estimate > _PARALLEL_MS else 1
         task.tries, task.interrupted = limits.tries, limits.expired()
+        self.head.update_quotas()
+        # A session that has failed is not kept.
+        session, self._session = self._session, None
         try:
-            self.head.update_quotas()
-            self._session = self._session or self.head.open(self._coords)
+            session = session or self.head.open(self._coords)
             if estimate < _INTERRUPTIBLE_MS:
-                self._session.run(task)
+                session.run(task)
             else:
-                self._session.run_interruptibly(task, arrays, limits.expired)
+                session.run_interruptibly(task, arrays, limits.expired)
         except binding.KernelError as error:
             self.head.problem.design.require_finite()
             raise EngineError from error
+        self._session = session
 
 
 class FusedPosition:
@@ -191,6 +195,12 @@ class FusedPosition:
     def _after(self, task: binding.Task, estimate: float) -> FusedPosition:
         """The position that the kernel reaches by `task`."""
         head, count = self._head, len(self._arrays[0])
+        if count > head.most_live:
+            # The support is to be cut down, which costs as much as its present size.
+            shape = dataclasses.replace(self._shape, live=count / self._shape.problems)
+            if not shape.suits_the_kernel(on_cpu=True):
+                raise EngineError
+            estimate = shape.descent_cost
         task.count, task.capacity = count, count + head.most_live
         coords, values = np.empty(task.capacity, np.int64), np.empty(task.capacity)
         coords[:count], values[:count] = self._arrays

@@ -13,8 +13,9 @@ from ..._search.engine import Costs
 _PRODUCT_MS, _ENTRY_MS = 5e-8, 2.5e-7
 # What a fit costs outside the kernel: without screenings, and with them.
 _FIXED_MS, _SCREENED_MS = 3.0, 10.0
-# The limits of the kernel: entries of a tableau, weights in a unit, and positions to eliminate.
-_TABLEAU_ENTRIES, _LONGEST_UNIT, _ELIMINATED = 1 << 22, 32, 4096
+# The limits of the kernel: entries of a tableau, positions to eliminate, and the weights in a unit
+# or outputs in a problem, whose costs grow with their square.
+_TABLEAU_ENTRIES, _ELIMINATED, _LARGEST_BLOCK = 1 << 22, 4096, 32
 # Up to this effort of a descent, working on all columns is faster than screening them in torch.
 _WHOLE_MS = 25.0
 # Up to this effort of a descent, the kernel is faster than torch's models with one block for each
@@ -51,7 +52,8 @@ class Shape:
         return self._one_descent <= limit and self.live * self._positions <= _TABLEAU_ENTRIES / 8
 
     def suits_the_kernel(self, on_cpu: bool) -> bool:
-        if self.live * self._positions > _TABLEAU_ENTRIES or self.longest_unit > _LONGEST_UNIT:
+        block = max(self.longest_unit, self.outputs)
+        if self.live * self._positions > _TABLEAU_ENTRIES or block > _LARGEST_BLOCK:
             return False
         return (on_cpu and self.outputs == 1) or self.descent_cost <= _SMALL_MS
 

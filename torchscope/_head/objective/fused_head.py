@@ -84,7 +84,7 @@ class FusedHead:
             problems=self._problems,
             relative_tolerance=tolerance.relative,
             absolute_tolerance=tolerance.absolute,
-            floor=tolerance.floor,
+            loss_floor=tolerance.floor,
             first_weight=view.weight_start,
             output_step=1 if transposed else view.width,
             column_step=view.outputs if transposed else 1,

@@ -40,7 +40,13 @@ public:
   explicit Descent(Problem own) : problem(std::move(own)) {}
   Descent(const Descent &) = delete;
 
-  bool is_interrupted() const { return __atomic_load_n(interruption, __ATOMIC_RELAXED); }
+  // Is the time up? Throws if the step is to be aborted.
+  bool is_interrupted() const {
+    std::int64_t state = __atomic_load_n(interruption, __ATOMIC_RELAXED);
+    if (state == ABORT)
+      throw ABORTED;
+    return state == TIME_IS_UP;
+  }
 
   // The tableau at `fit`. It stays valid until one at another fit is asked for.
   const Tableau &model(const Fit &fit) {
@@ -81,6 +87,8 @@ public:
   // Add the `count` best open units one after another, as far as there are any.
   void select(Tableau &tableau, int count) {
     for (; count > 0; count--) {
+      // Only an abort ends this, since the budget must be filled whatever the time.
+      is_interrupted();
       std::vector<Move> best = Prices(tableau).additions(1, true);
       if (best.empty())
         return;
@@ -129,9 +137,10 @@ private:
   bool walked_to_end = false;
 
   int most_positions() const {
-    std::int64_t count = problem.positions - problem.weights;
+    std::int64_t count = problem.positions - problem.first_bias;
     for (const Pool &pool : problem.pools)
-      count += std::int64_t(problem.quota(pool)) * problem.longest_unit;
+      count += std::min<std::int64_t>(std::int64_t(problem.quota(pool)) * problem.longest_unit,
+                                      problem.quota(pool) + pool.positions - pool.offered);
     return int(std::min<std::int64_t>(count, problem.positions));
   }
 
@@ -150,7 +159,7 @@ private:
     modelled = -1;
     Derivatives at = problem.evaluate(fit);
     int outputs = problem.outputs, rows = padded(problem.loss.rows);
-    Array gradient(problem.weights + outputs);
+    Array gradient(problem.first_bias + outputs);
     std::vector<Product> products;
     for (int k = 0; k < outputs; k++)
       products.push_back(

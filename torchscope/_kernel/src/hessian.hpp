@@ -17,7 +17,7 @@ public:
   Hessian(const Problem &problem, const Derivatives &at, const std::vector<int> &live,
           std::vector<Product> pending)
       : damping(problem.loss.kind == SOFTMAX ? 1e-10 : 1e-13), positions(problem.positions),
-        width(problem.weights + problem.outputs + problem.longest_unit),
+        width(problem.first_bias + problem.outputs + problem.longest_unit),
         band(problem.longest_unit, width), columns(problem.columns), outputs(problem.outputs),
         rows(positions), used(positions) {
     for (int k = 0; k < outputs; k++)

@@ -31,7 +31,7 @@ struct Head {
   // There is either one problem, or one for each output.
   std::int64_t outputs, problems;
   // For one problem's loss, as in `Tolerance`.
-  double relative_tolerance, absolute_tolerance, floor;
+  double relative_tolerance, absolute_tolerance, loss_floor;
 
   // The coordinate of a weight is first_weight + output * output_step + column * column_step, and
   // that of a bias first_bias + output. first_bias is -1 if there is none to fit.
@@ -48,6 +48,9 @@ struct Head {
 // Each step begins with a refit, and all but REFIT end with exchanges.
 enum Step : std::int64_t { REFIT, FILL, EXCHANGE, ELIMINATE, KICK, KICK_FAR };
 
+// At TIME_IS_UP the step still fills the budget, and returns its best fit. At ABORT it fails.
+enum Interruption : std::int64_t { NONE, TIME_IS_UP, ABORT };
+
 struct Task {
   std::int64_t step, threads;
   // How many single exchanges are refitted before a fit counts as a local minimum.
@@ -56,7 +59,7 @@ struct Task {
   double allowance;
   std::int64_t returns;
   std::uint64_t seed;
-  // Another thread may set this to end the step early. The budget is filled in any case.
+  // An `Interruption`, which another thread may set.
   std::int64_t interrupted;
 
   // The fit, which is replaced by the result. There is room for `capacity` entries.
@@ -74,4 +77,4 @@ struct Task {
 
 // The values of `Stop` in `_solvers/common.py`.
 enum Stop { MINIMUM, ABANDONED, ITERATIONS, LINE_SEARCH };
-enum Status { SUCCESS, OUT_OF_MEMORY, NOT_FINITE, INVALID };
+enum Status { SUCCESS, OUT_OF_MEMORY, NOT_FINITE, INVALID, ABORTED };

@@ -31,7 +31,7 @@ EXPORTED int torchscope_lanes() {
   return 2;
 }
 
-// By which Python notices a build from other sources than its own.
+// By which Python notices a build whose structures have another size than its own.
 EXPORTED int torchscope_interface_bytes() { return sizeof(Head) + sizeof(Task); }
 
 // The arrays that `head` points to must outlive the session.

@@ -11,13 +11,13 @@ public:
   Kicks(Descent &owner, std::uint64_t seed)
       : descent(owner), problem(owner.problem), random_state(seed) {}
 
-  // The best fit that kicks lead to, until the effort reaches `allowance`, or `patience` copies
+  // The best fit that kicks lead to, until the effort reaches `allowance`, or `max_returns` copies
   // have led back to known supports since the last improvement.
-  Fit run(const Fit &start, double allowance, int patience) {
+  Fit run(const Fit &start, double allowance, int max_returns) {
     double limit = problem.effort + allowance;
     parents = {start};
     seen.insert(start.positions);
-    for (int turn = 0; problem.effort < limit && returns < patience; turn++) {
+    for (int turn = 0; problem.effort < limit && returns < max_returns; turn++) {
       if (descent.is_interrupted() || !problem.is_improvable(parents[0]))
         break;
       generation(Fit(parents[turn % count_of(parents)]), limit);
@@ -126,7 +126,7 @@ private:
         copies.push_back(descent.refitted(copy.minimiser(), parent));
       else if (!walk_to_new_minimum(copy, parent.loss))
         returns++;
-      else if (is_fit_to_be_parent(parent.loss + copy.change / 2))
+      else if (beats_a_parent(parent.loss + copy.change / 2))
         admit(descent.refitted(copy.minimiser(), parent));
       if (problem.effort >= limit)
         break;
@@ -155,6 +155,7 @@ private:
       for (Fit &copy : copies) {
         std::int64_t before = copy.serial;
         bool ended = descent.exchange(copy, last ? FINALIST_MOVES : 1, TRIES, &seen);
+        // Half of the copies got no move, so one that returns stands for two.
         if (is_parent(copy))
           returns += 2;
         else if (last || (ended && copy.serial == before))
@@ -175,14 +176,14 @@ private:
     });
   }
 
-  bool is_fit_to_be_parent(double loss) const {
+  bool beats_a_parent(double loss) const {
     return loss < (count_of(parents) < PARENTS ? INF : parents.back().loss);
   }
 
   void admit(Fit fit) {
     if (is_parent(fit)) {
       returns++;
-    } else if (is_fit_to_be_parent(fit.loss)) {
+    } else if (beats_a_parent(fit.loss)) {
       returns = problem.is_better(fit, parents[0]) ? 0 : returns;
       auto place = std::upper_bound(parents.begin(), parents.end(), fit, by_loss);
       parents.insert(place, std::move(fit));

@@ -79,7 +79,7 @@ private:
   }
 
   bool is_unfinished(double length) const {
-    return decrement * length > problem.tolerance(fit.loss) && fit.loss > problem.head.floor;
+    return decrement * length > problem.tolerance(fit.loss) && fit.loss > problem.head.loss_floor;
   }
 
   void finish(double length) {
@@ -87,7 +87,7 @@ private:
     // The last step is too small to show in the loss, but it squares the weights' error.
     for (int a = 0; a < count && decrement <= least; a++)
       fit.values[a] += fit.step[a];
-    bool fell_short = decrement > CLEAR_GAIN * least && fit.loss > problem.head.floor;
+    bool fell_short = decrement > CLEAR_GAIN * least && fit.loss > problem.head.loss_floor;
     fit.stop = !fell_short ? MINIMUM : decrement * length > least ? ITERATIONS : LINE_SEARCH;
   }
 

@@ -26,8 +26,8 @@ struct Unit {
 struct Pool {
   // Its units lie among these positions.
   int first, end;
-  // The number of units that it offers, and its number in the budget.
-  int offered;
+  // How many units and positions it offers, and its number in the budget.
+  int offered, positions;
   std::int64_t number;
 };
 
@@ -46,7 +46,8 @@ public:
   const Head &head;
   const std::shared_ptr<Columns> columns;
   const Loss loss;
-  const int first_output, outputs, weights, positions;
+  // `first_bias` is the first position of a bias, and so the number of weights.
+  const int first_output, outputs, first_bias, positions;
   std::vector<Unit> units;
   std::vector<int> unit_at;
   std::vector<Pool> pools;
@@ -58,8 +59,8 @@ public:
           std::shared_ptr<Columns> own_columns)
       : head(source), columns(std::move(own_columns)),
         loss(head, counted_rows, number, int(head.outputs / head.problems)), first_output(number),
-        outputs(loss.outputs), weights(columns->count * outputs),
-        positions(weights + (head.first_bias >= 0 ? outputs : 0)) {
+        outputs(loss.outputs), first_bias(columns->count * outputs),
+        positions(first_bias + (head.first_bias >= 0 ? outputs : 0)) {
     find_units();
   }
 
@@ -67,7 +68,7 @@ public:
     // The common case of one output saves a division.
     int index = outputs == 1 ? position : position / outputs;
     int output = first_output + position - index * outputs;
-    if (position >= weights)
+    if (position >= first_bias)
       return head.first_bias + output;
     std::int64_t column = columns->numbers[index];
     return head.first_weight + output * head.output_step + column * head.column_step;
@@ -78,7 +79,7 @@ public:
     return int(std::min<std::int64_t>(head.quota[pool.number], pool.offered));
   }
 
-  double ridge(int position) const { return position < weights ? head.l2 : 0; }
+  double ridge(int position) const { return position < first_bias ? head.l2 : 0; }
   bool is_quadratic() const { return loss.kind == SQUARED; }
 
   // The least decrease of a loss that counts.
@@ -93,7 +94,7 @@ public:
   // False where the loss is not finite, or so low that no other counts as lower.
   bool is_improvable(const Fit &fit) const {
     bool perfect = fit.loss >= 0 && fit.loss <= head.absolute_tolerance;
-    return fit.loss > head.floor && fit.loss < INF && !perfect;
+    return fit.loss > head.loss_floor && fit.loss < INF && !perfect;
   }
 
   // Change the biases from those for the raw columns to those for the pivoted ones, or with a
@@ -104,7 +105,7 @@ public:
       shifts[fit.positions[a] % outputs] +=
           fit.values[a] * columns->pivots[fit.positions[a] / outputs];
     for (int a = 0; a < count_of(fit.positions); a++)
-      if (fit.positions[a] >= weights)
+      if (fit.positions[a] >= first_bias)
         fit.values[a] += sign * shifts[fit.positions[a] % outputs];
   }
 
@@ -112,9 +113,9 @@ public:
   void centre_biases(Fit &fit) const {
     double total = 0;
     for (int a = 0; a < count_of(fit.positions); a++)
-      total += fit.positions[a] >= weights ? fit.values[a] : 0;
+      total += fit.positions[a] >= first_bias ? fit.values[a] : 0;
     for (int a = 0; a < count_of(fit.positions); a++)
-      fit.values[a] -= fit.positions[a] >= weights ? total / outputs : 0;
+      fit.values[a] -= fit.positions[a] >= first_bias ? total / outputs : 0;
   }
 
   // Add to `predictors` what these `values` at these `live` positions contribute.
@@ -164,12 +165,12 @@ private:
         if (pool < 0 || pools[pool].number != number)
           pool = pool_numbered.emplace(number, count_of(pools)).first->second;
         if (pool == count_of(pools))
-          pools.push_back({position, position, 0, number});
+          pools.push_back({position, position, 0, 0, number});
         pools[pool].offered++;
         units[count++] = {position, 0, pool, !head.kept[unit]};
       }
       if (unit >= 0)
-        pools[pool].end = position + 1;
+        pools[pool].end = position + 1, pools[pool].positions++;
       longest_unit = std::max(longest_unit, ++units[count - 1].length);
       unit_at[position] = count - 1;
       previous = unit;

@@ -26,6 +26,7 @@ public:
         columns_of[problem_of(place)].push_back(place.column);
   }
 
+  // After an exception the caches may be incomplete, so the session must not be run again.
   void run(Task &task) {
     std::vector<Entries> entries(head.problems);
     for (std::int64_t a = 0; a < task.count; a++)
@@ -134,6 +135,8 @@ private:
       assign(worker, number);
     Descent &descent = *worker.descent;
     descent.interruption = &task.interrupted;
+    // This throws if the step was aborted.
+    descent.is_interrupted();
     if (!resumes || entries != worker.entries || task.step == REFIT)
       worker.fit = entered(descent.problem, entries);
     worker.entries.clear();

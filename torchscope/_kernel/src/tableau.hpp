@@ -46,7 +46,7 @@ public:
     // Biases come first, so that `variances` are those of centred columns.
     for (bool biases : {true, false})
       for (int a = 0; a < count_of(fit.positions); a++)
-        if ((fit.positions[a] >= owner.weights) == biases)
+        if ((fit.positions[a] >= owner.first_bias) == biases)
           live.push_back(fit.positions[a]), w.push_back(fit.values[a]);
     solve_on_live();
     count_room();
@@ -118,10 +118,10 @@ public:
       int x = live[slot];
       for (int k = 0; k < outputs; k++)
         skipped[x - x % outputs + k] = true;
-      if (x < problem->weights && !softmax)
+      if (x < problem->first_bias && !softmax)
         worst = std::max(worst, C[slot][slot] * variances[x]);
     }
-    for (int x = 0; x < problem->weights; x++)
+    for (int x = 0; x < problem->first_bias; x++)
       if (!skipped[x])
         worst = std::max(worst, variances[x] / (R[0][x] + barrier[x]));
     return worst;
@@ -135,7 +135,7 @@ private:
 
   // Fill in the tableau for the positions in `live`, by Cholesky's L L' = H[A, A].
   void solve_on_live() {
-    int count = count_of(live), biases = problem->positions - problem->weights;
+    int count = count_of(live), biases = problem->positions - problem->first_bias;
     Matrix factor(count, count), transposed(count, count);
     std::vector<double> step(count);
     for (int a = 0; a < count; a++) {
@@ -241,15 +241,15 @@ private:
 
   void drop_slot(int slot) {
     int last = count_of(live) - 1;
-    const double *dropped = T[slot], *u = C[slot];
-    double inverse = 1 / u[slot], weight = w[slot];
+    const double *dropped = T[slot], *c = C[slot];
+    double inverse = 1 / c[slot], weight = w[slot];
     add_multiple(r.data(), weight * inverse, dropped, width);
     update_band(dropped, inverse);
     for (int k = 0; k <= last; k++)
       if (k != slot) {
-        add_multiple(T[k], -u[k] * inverse, dropped, width);
-        add_multiple(C[k], -u[k] * inverse, u, last + 1);
-        w[k] -= u[k] * inverse * weight;
+        add_multiple(T[k], -c[k] * inverse, dropped, width);
+        add_multiple(C[k], -c[k] * inverse, c, last + 1);
+        w[k] -= c[k] * inverse * weight;
       }
     change += weight * weight * inverse;
     open(live[slot]);
