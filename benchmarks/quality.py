@@ -29,8 +29,8 @@ OURS = {
 ABLATIONS = {
     "default": ("head", "swap", {}),
     "without kicks": ("head", "swap", {"KICK_FIXED": math.inf}),
-    "without elimination": ("head", "swap", {"PRODUCT": math.inf, "DENSE_SHARE": 1}),
-    "without either": ("head", "swap", {"EASY_FACTOR": 0, "HARD_FACTOR": 0, "DENSE_SHARE": 1}),
+    "without elimination": ("head", "swap", {"PRODUCT": math.inf}),
+    "without either": ("head", "swap", {"EASY_FACTOR": 0, "HARD_FACTOR": 0}),
 }
 
 

@@ -48,6 +48,7 @@ THRESHOLDS = {
         "_search.tuning": {"REDUCE_FROM": 2, "REDUCED_LEAST": 2},
     },
     "splices": {"_search.tuning": {"SPLICE_FROM": 1, "WALK_AT_ONCE": 1, "ONE_BY_ONE_BATCHED": 1}},
+    "annealing": {"_search.tuning": {"ANNEAL_DEPTH": 1, "ANNEAL_SHARE": 0, "ANNEAL_WORK": 0}},
     "no pairs": {"_search.tuning": {"MAX_PAIRS": 1}},
     "easy": {"_search.tuning": {"LEAST_ROWS": 1}},
     "L-BFGS": {"_head.objective.refits": {"newton_suits": lambda *_: False}},

@@ -97,6 +97,13 @@ def traffic(outputs):
     return counts.launches, counts.waits
 
 
+def pruning(device):
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Conv1d(4, 4, 2), torch.nn.Linear(6, 3)).to(device)
+    batches = torch.randn(2, 10, 4, 7).to(device).unbind()
+    return list(torchscope.prune(model, batches, pattern="2:4").errors.values())
+
+
 def refuses_mixed_devices():
     try:
         torch.ones(2).to(strict_device.DEVICE) + torch.ones(2)
@@ -119,7 +126,7 @@ if __name__ == "__main__":
     scenarios = {f"{case}, {kind}": fitted(kind, case) for kind, case in pairs}
     others = (
         path_after_moving_the_head, cross_validation, estimator_on_tensors, proof, mini_batches,
-        stream, true_loss_under_tf32,
+        stream, true_loss_under_tf32, pruning,
     )  # fmt: skip
     scenarios |= {scenario.__name__: scenario for scenario in others}
     answers = {name: on_both(scenario) for name, scenario in scenarios.items()}

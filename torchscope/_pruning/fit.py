@@ -16,10 +16,10 @@ from .._solvers.conjugate import newton_steps
 _DAMPING, _FEW_ROWS_DAMPING, _MOST_DAMPING = 0.005, 0.25, 2.0
 # One input in this many may be an outlier without raising the damping of the others.
 _OUTLIER_RARITY = 16
-# The least and the most steps in a stage of ADMM. Over twice as many gain under 1%.
-_ADMM_STEPS = (6, 6)
+# The least and the most steps in a stage of ADMM. Three times as many gain about 1%.
+_ADMM_STEPS = (5, 5)
 # The refit ends when each row's squared gradient is this share of its error, or after these steps.
-_REFIT_TOLERANCE, _REFIT_STEPS = 1e-6, 20
+_REFIT_TOLERANCE, _REFIT_STEPS = 1e-6, 12
 
 
 def default_damping(inputs: int, rows: int) -> float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.ragged import places_by
-from . import greedy, tuning
+from . import greedy
 from .descent import Candidates, Descent, Fits
 
 
@@ -26,23 +26,9 @@ class Elimination:
         """Has it run at the budget's present size?"""
         return self._last_size == self._descent.budget.size
 
-    def suits_as_start(self, rows: int) -> bool:
-        """Does so much of a large working set stay, as in pruning, that it should come first?"""
-        budget, positions = self._descent.budget, self._descent.pools.positions - 1
-        dense = tuning.DENSE_SHARE * budget.count <= budget.size < budget.count
-        return dense and rows > positions > tuning.SPLICE_FROM and not self.tried
-
-    def as_start(self, fits: Fits) -> Fits | None:
-        """The refit of what elimination leaves, where that is better. None if it is nowhere."""
-        if self._descent.model(fits).hessians is None:
-            return None
-        support = self._remaining(fits)[:, None]
-        valid = torch.ones_like(support[..., 0], dtype=torch.bool)
-        return self._descent.try_candidates(fits, Candidates(support, valid))
-
-    def as_escape(self, fits: Fits) -> Fits | None:
-        """As `as_start`, but it also tries where a walk leads from there, and skips the support
-        that a member has already."""
+    def improved(self, fits: Fits) -> Fits | None:
+        """`fits` with each member replaced, if that is better, by the refit of what elimination
+        leaves or of where a walk leads from there. None if no member is."""
         descent = self._descent
         if descent.model(fits).hessians is None:
             return None

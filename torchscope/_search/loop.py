@@ -5,6 +5,8 @@
     exchange   swap units within the working set while that lowers the loss
     escape     at a local minimum, try backward elimination and kicks
 
+Least squares with many outputs and deep supports first anneals, and may end there.
+
 The optimizer runs one iteration in each of its steps, and checks the result against the closure.
 `Search.run` repeats them to the end for callers that have nothing to check in between.
 """
@@ -22,7 +24,7 @@ from . import escape, paper, tuning
 from .descent import Limits, never
 from .engine import Engine, EngineError, Position, PreferredEngine
 from .escape import Escaped
-from .protocol import Fit, Objective, spread_over
+from .protocol import Annealer, Fit, Objective, spread_over
 from .settings import DEFAULT_END, THOROUGH_END, Advance, Ending, Rounds, Settings
 from .torch_engine import TorchEngine
 from .working_set import Screening, screen
@@ -32,10 +34,16 @@ class Search:
     """Lives as long as its objective, so that an iteration can reuse what the last one computed."""
 
     def __init__(
-        self, objective: Objective, budget: Budget, preferred: PreferredEngine | None = None
+        self,
+        objective: Objective,
+        budget: Budget,
+        preferred: PreferredEngine | None = None,
+        annealer: Annealer | None = None,
     ) -> None:
         """The `preferred` engine makes the moves wherever it suits, and else torch's does."""
         self.objective, self._budget, self._preferred = objective, budget, preferred
+        #: The annealer, and the budget's size at which the other steps last took over from it.
+        self._annealer, self._annealed_size = annealer, -1
         self._engine: Engine = TorchEngine(objective, budget)
         self._settings, self._limits = Settings("swap", None, 0), Limits()
         self._screening: Screening | None = None
@@ -90,6 +98,9 @@ class Search:
         """Refit `point`, take the `steps` from there, and polish the result."""
         self._configure(settings, expired)
         try:
+            point, ending = self._anneal(point)
+            if ending is not None:
+                return Advance(point, ending)
             start = self._refitted(point)
             if not math.isfinite(start.loss):
                 return Advance(point, Ending.LOCAL_MINIMUM, THOROUGH_END)
@@ -97,6 +108,28 @@ class Search:
         except EngineError:
             self._preferred = self._returned = None
             return self._iteration(steps, point, settings, expired)
+
+    def _anneal(self, point: Fit) -> tuple[Fit, Ending | None]:
+        """The fit to go on from, and how the iteration ends if no other steps are to follow."""
+        annealer, settings = self._annealer, self._settings
+        allowed = settings.search != "paper" and settings.max_swap is None
+        if not (annealer and allowed and annealer.suits() and math.isfinite(point.loss)):
+            return point, None
+        if self._annealed_size == self._budget.size:
+            return point, None
+        fit, is_refitted, is_new = annealer.anneal(point, self._limits.expired)
+        self._position = self._screening = None
+        if self._limits.expired():
+            return fit, Ending.DESCENT
+        complete = is_refitted and not self._is_infeasible(fit)
+        if complete and settings.search == "swap" and not annealer.is_small():
+            if annealer.exchanges_pay():
+                fit = self._enter_all(fit).exchanged().fit
+            return fit, Ending.DESCENT if self._limits.expired() else Ending.FINAL
+        self._annealed_size = self._budget.size
+        if is_new and is_refitted:
+            self._returned = fit
+        return (fit if is_new else point), None
 
     def _first_iteration(self, start: Fit) -> Advance:
         self._origin = start
@@ -153,8 +186,7 @@ class Search:
         if no_choice or not position.is_improvable:
             return Escaped(None, end)
         if not rounds.total and escape.may_eliminate(position, settings):
-            everything = torch.arange(budget.layout.size, device=budget.layout.device)
-            wide = position if self.is_complete else self._enter(position.fit, everything)
+            wide = position if self.is_complete else self._enter_all(position.fit)
             if eliminated := wide.eliminated():
                 return Escaped(eliminated, 0.0)
         if better := self._as_paper_from_origin(position.fit):
@@ -216,6 +248,10 @@ class Search:
 
     def _enter(self, fit: Fit, coords: Tensor) -> Position:
         return self._engine.enter(fit, coords, self._limits, self._position)
+
+    def _enter_all(self, fit: Fit) -> Position:
+        layout = self._budget.layout
+        return self._enter(fit, torch.arange(layout.size, device=layout.device))
 
     def _reaching_totals(self, fit: Fit) -> Fit:
         """For a support that was cut down to too few weights for a total: a fit that has enough."""

@@ -13,6 +13,7 @@ of positions are filled up with it, so that members of any size share one batch.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -129,6 +130,31 @@ class Objective(Protocol):
 
     def has_recession_direction(self, fit: Fit) -> bool:
         """Would the loss go on falling as some weights grow without end?"""
+
+
+class Annealed(NamedTuple):
+    #: The better of two fits: on the support that ADMM found, and on the given one.
+    fit: Fit
+    #: Is it the minimum on its support, to the full precision?
+    is_refitted: bool
+    #: Is it the one that ADMM found?
+    is_new: bool
+
+
+class Annealer(Protocol):
+    """Chooses whole supports by ADMM, where they are too deep to be filled and exchanged fast."""
+
+    def suits(self) -> bool:
+        """Does it serve the objective at the budget's present size?"""
+
+    def is_small(self) -> bool:
+        """Is the problem so small that all other steps of the default search should follow?"""
+
+    def exchanges_pay(self) -> bool:
+        """If not, should at least one descent by exchanges follow?"""
+
+    def anneal(self, fit: Fit, expired: Callable[[], bool]) -> Annealed:
+        """`fit` may have any number of units. If it has too many, it is not a candidate."""
 
 
 def spread_over(coords: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:

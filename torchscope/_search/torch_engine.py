@@ -89,18 +89,15 @@ class TorchPosition:
         return self._after(self.descent.fill(self._fits))
 
     def exchanged(self) -> TorchPosition:
-        descent, position = self.descent, self
-        if self.elimination.suits_as_start(self._rows) and self._is_complete:
-            better = self.elimination.as_start(self._fits)
-            position = self._at(better) if better else self
-        if position.at_local_minimum:
-            return position
+        if self.at_local_minimum:
+            return self
+        descent = self.descent
         # A move by blocks is a whole descent of each block, so a screening is due after one.
         moves = 1 if descent.by_blocks and not self._is_complete else tuning.MAX_MOVES
-        return position._after(descent.exchange(position._fits, moves))
+        return self._after(descent.exchange(self._fits, moves))
 
     def eliminated(self) -> TorchPosition | None:
-        better = self.elimination.as_escape(self._fits)
+        better = self.elimination.improved(self._fits)
         return better and self._at(better).exchanged()
 
     def kicked(self, allowance: kicks.Allowance, seed: list[int], far: bool) -> Kicked:

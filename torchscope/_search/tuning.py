@@ -35,13 +35,13 @@ STAGE_SHARE, LAST_STAGE = 0.5, 16
 # Exchanges. From this many slots on, a round of several is faster than several rounds of one.
 SPLICE_FROM = 24
 # From this many slots on, an exact walk goes through small models of one slot in REDUCED_SHARE,
-# and at least REDUCED_LEAST. From pruning, and from s = 1000 in the paper's design.
+# and at least REDUCED_LEAST. At s = 600 in the paper's design, that nearly halves the time.
 REDUCE_FROM, REDUCED_SHARE, REDUCED_LEAST = 96, 12, 32
 # A splice that fails is followed by one this many times smaller.
 RETREAT = 4
 # Rounds of a walk: for each slot in an exact model, where it is never reached, and in any other.
 WALK_ROUNDS, INEXACT_ROUNDS = 4, 8
-# Up to this many slots a walk follows the filling at once. Larger ones may have a better start.
+# Up to this many slots a walk follows the filling at once. Larger ones first get a new working set.
 WALK_AT_ONCE = 128
 # An inexact model overrates entering units. So in a walk their gain must be WALK_RATIO times the
 # cost of the unit that leaves. A single exchange is refitted if that ratio is above TRY_RATIO.
@@ -100,8 +100,15 @@ HIDING_SHARE, MAX_STRIDE = 0.5, 16
 # The most copies in a generation, for exact models and for the others. Of the latter, the best
 # FINALISTS get FINALIST_MOVES moves.
 MAX_COPIES, INEXACT_COPIES, FINALISTS, FINALIST_MOVES = 32, 16, 4, 3
-# From this share of all units on, elimination costs no more than filling, and so comes first.
-DENSE_SHARE = 0.25
+
+# Annealing serves outputs that keep at least ANNEAL_DEPTH weights and ANNEAL_SHARE of p columns.
+# Its factorisations take p^3, which pays once outputs * depth^2 is ANNEAL_WORK times p^2.
+ANNEAL_DEPTH, ANNEAL_SHARE, ANNEAL_WORK = 16, 1 / 16, 2
+# The whole search follows if all tableaus together have at most SMALL_TABLEAUS entries. For outputs
+# with budgets of their own, one descent follows up to EXCHANGE_TABLEAUS, and at any size up to
+# EXCHANGE_DEPTH. On a transformer's layer that gains 0.6 to 0.9% for up to twice the time, and at a
+# depth of 64 it gains 0.5% for three times the time. On few columns it can gain 10%.
+SMALL_TABLEAUS, EXCHANGE_TABLEAUS, EXCHANGE_DEPTH = 1 << 18, 1 << 21, 32
 
 # Efforts, fitted roughly to timings. A fit: its fixed part, each entry of X, and its moves.
 FIT_FIXED, FIT_ENTRY, FIT_MOVES = 4.0, 2e-6, 2

@@ -20,6 +20,7 @@ from ..losses.custom import Differentiated
 from . import refits
 from .columns import Columns, ColumnStore
 from .conditioning import is_ill_conditioned
+from .deep import DeepSupports
 from .restricted import hessian_fits
 from .screening import Screen
 from .subproblem import HeadSubproblem
@@ -85,6 +86,9 @@ class HeadObjective:
         separable = loss.saturates and loss.non_negative and not problem.l2
         floor = _SEPARATED * null + problem.constant if separable else -math.inf
         self.tolerance = tolerance_for(loss.eps, null if math.isfinite(null) else 0.0, floor)
+
+    def annealer(self) -> DeepSupports:
+        return DeepSupports(self.terms, self.view, self._store, self._budget, self.tolerance)
 
     @property
     def evaluations(self) -> int:

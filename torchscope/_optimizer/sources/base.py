@@ -141,10 +141,12 @@ class Source(abc.ABC):
         return ClosureObjective(self.caller, flat, False, False)
 
     def search(self, objective: AnyObjective) -> Search:
-        kind = WorkingSetSearch if self.in_batches else Search
-        budget = self.caller.budget
-        fused = fused_engine(objective, budget) if isinstance(objective, HeadObjective) else None
-        return kind(objective, budget, fused)
+        budget, fused, annealer = self.caller.budget, None, None
+        if isinstance(objective, HeadObjective):
+            fused, annealer = fused_engine(objective, budget), objective.annealer()
+        if self.in_batches:
+            return WorkingSetSearch(objective, budget, fused)
+        return Search(objective, budget, fused, annealer)
 
     def raises_precision(
         self, objective: AnyObjective, fit: Fit, expired: Callable[[], bool]
