@@ -222,6 +222,35 @@ def test_a_ridge_in_the_loss_is_the_same_as_weight_decay():
     assert head.weight.norm() < 0.97 * on_b()[0].weight.norm()
 
 
+@pytest.mark.parametrize("place", ["before the batch", "before the step"])
+def test_weight_decay_may_follow_a_schedule(place):
+    head = linear(8)
+    optimizer = SpliceOptimizer(head, 3, steps_per_epoch=4)
+    for step, rows in enumerate(torch.arange(40).split(12) * 3):
+        change = {"weight_decay": 0.1 + 0.01 * (11 - step)}
+        optimizer.param_groups[0].update(change if place == "before the batch" else {})
+        mse(head, X_B[rows], Y_B[rows]).backward()
+        optimizer.param_groups[0].update(change)
+        optimizer.step()
+    assert flat(head) == approx(flat(on_b(weight_decay=0.1)[0]), rel=1e-5)
+
+
+def test_a_lower_sparsity_in_mid_epoch_is_searched_at_its_end():
+    head, optimizer = on_b()
+    for step, rows in enumerate(torch.arange(40).split(12)):
+        optimizer.param_groups[0]["sparsity"] = 3 if step < 2 else 2
+        mse(head, X_B[rows], Y_B[rows]).backward()
+        optimizer.step()
+    assert mse(head, X_B, Y_B).item() == approx(full_batch(X_B, Y_B, "squared", 2).loss, rel=1e-6)
+
+
+def test_a_penalty_on_the_bias_that_begins_later_is_reported():
+    head, optimizer = on_b()
+    (mse(head, X_B, Y_B) + 0.1 * sum(it.square().sum() for it in head.parameters())).backward()
+    with pytest.raises(ValueError, match="penalty on the bias"):
+        optimizer.step()
+
+
 def apart(head, x, y):
     head.weight.square().sum().backward()
     return mse(head, x, y)

@@ -11,8 +11,9 @@ from .._head.data.design import Design
 from .._head.head_loss import HeadLoss, is_streamed, problem_of, row_counts
 from .._head.losses.named import Loss
 from .._support.ranks import Ranks
+from .errors import refuse, require_batch_fits
 from .families import Form, extent, inferred
-from .readings import Reading, refuse, require_batch_fits
+from .readings import Reading
 
 #: By name, the sums over a window, or one batch's terms of them.
 Sums = dict[str, Tensor]

@@ -14,6 +14,7 @@ from .._head.data.design import Design
 from .._search.settings import Settings
 from .._support.ranks import Ranks
 from .batches import Batch
+from .errors import OTHER_DATA
 from .families import Form, Measured
 from .intake import Intake, summed
 from .moments import Moments
@@ -30,18 +31,13 @@ _MOMENTS_PERIOD = 8
 # Single precision serves until a live column has less than this share of its variance to itself.
 _COLLINEAR = 1e-3
 
-_OTHER_DATA = (
-    "the targets of this epoch plainly differ from those of the last, so steps_per_epoch={} steps "
-    "do not cover the same data, and the head fits only a part of it. Pass the number of steps in "
-    "a whole pass, or shuffle the data."
-)
-
 
 @dataclass
 class State:
     """All that a checkpoint needs. Every rank has the same, but for `form`."""
 
-    #: A checksum of what the rest depends on: the options but for `sparsity`, and the dtypes.
+    #: A checksum of what the rest depends on: the dtypes, and the options but for `sparsity` and
+    #: `weight_decay`.
     options: int
     region: TrustRegion = field(default_factory=lambda: TrustRegion([]))
     #: Which of the region's points the parameters hold.
@@ -74,6 +70,7 @@ class Loop:
         #: The mean loss of the last window.
         self.loss = math.nan
         if state.window is not None:
+            state.window.decay = self._decay
             self._open(state.window)
 
     def start(self, point: Point) -> None:
@@ -195,7 +192,7 @@ class Loop:
             # After a skipped step, the last window may have taken the first steps of this epoch.
             state.window.steps = state.steps % length
         if other_data:
-            warnings.warn(_OTHER_DATA.format(length), stacklevel=2)
+            warnings.warn(OTHER_DATA.format(length), stacklevel=2)
 
     def retreat(self) -> None:
         """Give up the window, and its trial if it has one."""

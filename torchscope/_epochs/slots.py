@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._budget.budget import Budget
 from .._head.data.design import DenseDesign, Design
-from .readings import refuse
+from .errors import refuse
 
 # The candidates beside the support of one output: this factor times the root of the number of
 # columns, so that a batch's Hessian costs about as much as its gradient, and within these limits.

@@ -18,9 +18,12 @@ from .._closure.tracing.products import Product, is_data
 from .._head.losses.named import Canonical
 from .._support.compiler import inside_compiled_function
 from . import hooks
+from .derivatives import Derivatives
+from .errors import refuse
 from .families import FAMILIES, Form
 from .graph import Call, Graph, marked
-from .readings import Derivatives, Reading, joined, penalty_of, refuse
+from .readings import Reading, joined, penalty_of
+from .recognition import identify, require_free_bias
 
 # While no loop takes them in, as before the first step, batches are kept whole up to this
 # number, and up to this many entries after the first.
@@ -167,8 +170,11 @@ class Watcher:
         with graph.cut_at_heads() if penalised else contextlib.nullcontext():
             derivatives = Derivatives(graph, self, self.layer)
             if self.form is not None:
+                # A traced head adds its bias outside the call, so each step would wait for this.
+                if not (self.form.bias_l2 or self._traced):
+                    require_free_bias(derivatives)
                 return derivatives.reading(self.form)
-            self.form = derivatives.identify(self.families)
+            self.form = identify(derivatives, self.families)
             # A batch that cannot tell is still read, so that the step can say what is wrong.
             reading = derivatives.reading(self.form or Form(None, 1, 0.0, 0.0, 0.0))
         return replace(reading, form=self.form)

@@ -16,12 +16,13 @@ from torch import Tensor
 from .._budget.budget import Budget
 from .._budget.options import Group, digest
 from .._closure.calls import Caller, Closure, Skipped
-from .._epochs import storage
-from .._epochs.batches import Batch, Sums, declared, is_ridge, moved
+from .._epochs import errors, storage
+from .._epochs.batches import Batch, declared, is_ridge, moved
 from .._epochs.families import FAMILIES
 from .._epochs.loop import Loop, State
 from .._epochs.objective import Point
-from .._epochs.readings import Reading, refuse
+from .._epochs.readings import Reading
+from .._epochs.snapshot import Snapshot
 from .._epochs.watcher import Seen, Watcher
 from .._head.data.design import Design, design_of
 from .._head.head_loss import is_declared
@@ -32,20 +33,6 @@ from .start import cold_start, warm_start
 
 # Only an output beyond this can make an exponential overflow.
 _OVERFLOW = 40.0
-
-_USE_A_CLOSURE = "Pass a closure that returns the loss, as in optimizer.step(closure)"
-_UNSEEN = (
-    "a gradient reached the head's weight from a backward pass that step() did not see. Without a "
-    "closure, call the head as an nn.Linear module, after the optimizer was built, and not under "
-    "fullgraph=True; and give a penalty as weight_decay, or add it to the loss before backward(). "
-    f"{_USE_A_CLOSURE}, to have any other form served."
-)
-
-
-_NO_GRADIENT = (
-    "the loss had no gradient in the head's outputs for a whole epoch, so nothing was fitted. If "
-    "it is flat at zero weights, as after a ReLU, pass start='weights'."
-)
 
 
 class _Whole(NamedTuple):
@@ -66,7 +53,9 @@ def layer_of(budget: Budget) -> list[Tensor] | None:
 
 def refuse_network(budget: Budget) -> NoReturn:
     shapes = [tuple(param.shape) for param in budget.layout.params]
-    refuse(f"params has shapes {shapes!s:.200}, not one budgeted weight and at most a free bias")
+    errors.refuse(
+        f"params has shapes {shapes!s:.200}, not one budgeted weight and at most a free bias"
+    )
 
 
 class BatchStepper:
@@ -74,6 +63,8 @@ class BatchStepper:
         self, budget: Budget, ranks: Ranks, groups: list[Group], saved: str, watcher: Watcher
     ) -> None:
         """Goes on from `saved`, unless that is empty or was written under other options."""
+        # The sums hold no `weight_decay`, so they outlive a change of it.
+        groups = [{k: v for k, v in group.items() if k != "weight_decay"} for group in groups]
         dtypes = repr([param.dtype for param in budget.layout.params]).encode()
         options = zlib.crc32(dtypes, digest(groups, without="sparsity"))
         state = storage.loads(saved, budget.layout.device) if saved else State(options)
@@ -82,10 +73,9 @@ class BatchStepper:
         self.budget, self._ranks, self._layout = budget, ranks, budget.layout
         self.caller, self.watcher = Caller(budget, ranks), watcher
         self._state, self._loop = state, Loop(budget, ranks, state)
-        #: The support and the checksum of the options that the last step left, and copies of the
-        #: parameters then with their version counters.
+        #: The support and the checksum of the options that the last step left.
         self._left: tuple[Tensor, int] | None = None
-        self._copies: list[tuple[Tensor, int]] = []
+        self._snapshot = Snapshot(self._layout)
         self._saw_blank = False
         if not watcher.hooked:
             # The module may have been unpickled after the optimizer. One batch is then lost.
@@ -100,6 +90,14 @@ class BatchStepper:
             self._loop.intake.flush(self._state.form)
         return storage.dumps(self._state)
 
+    def hand_over(self) -> None:
+        """Accept the batches of the step to come, which another stepper is to take."""
+        if (intake := self._loop.intake) is not None:
+            if not self._snapshot.is_untouched():
+                intake.discard()
+            intake.drop_overflows()
+            intake.end_step(self._state.form)
+
     def step(
         self, closure: Closure | None, progress: Progress, units: Tensor, settings: Settings,
         length: int,
@@ -107,13 +105,13 @@ class BatchStepper:
         """Returns the new progress and support, and the closure's loss. On any error the parameters
         are put back."""
         state, loop, seen = self._state, self._loop, self.watcher.take()
-        if not (same_weights := self._has_same_weights()):
-            self._remember()
+        if self._left is None or not self._snapshot.has_same_values():
+            self._snapshot, self._left = Snapshot(self._layout), None
             if loop.intake is not None:
                 # It is not known at which weights they were computed.
                 loop.intake.discard()
         left = self._left
-        unchanged = same_weights and left and left[0] is units and left[1] == progress.options
+        unchanged = left is not None and left[0] is units and left[1] == progress.options
         region, values = state.region, loop.values
         try:
             with self._ranks.together():
@@ -134,11 +132,11 @@ class BatchStepper:
         if state.window is None and progress.stage == Stage.COLD:
             # Every batch so far was skipped, or had nothing to add.
             if self._saw_blank and not state.steps % length:
-                warnings.warn(_NO_GRADIENT, stacklevel=2)
+                warnings.warn(errors.NO_GRADIENT, stacklevel=2)
             self._restore()
             return progress, units, loss
         if loop.values is not values or not unchanged:
-            self._remember()
+            self._snapshot = Snapshot(self._layout)
         self._left, stage = (loop.units, progress.options), max(progress.stage, Stage.SEARCHING)
         if state.region is not region:
             ended = Stage.SEPARABLE if state.region.separable else Stage.CONVERGED
@@ -146,35 +144,11 @@ class BatchStepper:
         mean = loop.loss if math.isfinite(loop.loss) else progress.loss
         return replace(progress, stage=stage, steps=progress.steps + 1, loss=mean), loop.units, loss
 
-    # The parameters between steps.
-
-    def _remember(self) -> None:
-        self._copies = [(it.detach().clone(), it._version) for it in self._layout.params]
-
     def _restore(self) -> None:
-        self._layout.write(self._layout.join([copy for copy, _ in self._copies]))
+        self._snapshot.restore()
         self._left = None
         if self._loop.intake is not None:
             self._loop.intake.discard()
-
-    def _is_untouched(self) -> bool:
-        """Has nobody written to the parameters since the last step, as far as torch knows?"""
-        pairs = zip(self._layout.params, self._copies, strict=True)
-        return self._left is not None and all(it._version == old for it, (_, old) in pairs)
-
-    def _has_same_weights(self) -> bool:
-        """Are the weights those that the last step left?"""
-        if self._left is None:
-            return False
-        # A write through `.data` is seen only in the values, and on a device that would be a wait.
-        if self._layout.device.type != "cpu" and self._is_untouched():
-            return True
-        pairs = zip(self._layout.params, self._copies, strict=True)
-        if not all(torch.equal(param, copy) for param, (copy, _) in pairs):
-            return False
-        pairs = zip(self._layout.params, self._copies, strict=True)
-        self._copies = [(copy, param._version) for param, (copy, _) in pairs]
-        return True
 
     def _adopt(self, progress: Progress, before: Tensor) -> None:
         """At the start, or after somebody changed the weights or the options."""
@@ -203,8 +177,10 @@ class BatchStepper:
 
     def _stage(self, reading: Reading) -> bool:
         """Take in a batch during its backward pass, unless the step has to look at it first."""
+        if self._left is None:
+            return False
         with torch.no_grad():
-            return self._is_untouched() and self._staged(reading)
+            return self._snapshot.is_untouched() and self._staged(reading)
 
     def _staged(self, reading: Reading) -> bool:
         loop, form = self._loop, self._state.form
@@ -236,9 +212,9 @@ class BatchStepper:
         # A loop that sets `.grad` itself would otherwise never begin.
         unseen = not (state.window or seen.passes) and gradient is not None and gradient.any()
         if closure is None and (seen.stray is not None or unseen):
-            raise ValueError(_UNSEEN)
+            raise ValueError(errors.UNSEEN)
         if seen.stray is not None:
-            warnings.warn(_UNSEEN, stacklevel=2)
+            warnings.warn(errors.UNSEEN, stacklevel=2)
         readings, batches = [*seen.kept], []
         if closure is not None and state.held:
             loop.hold(0)
@@ -254,7 +230,10 @@ class BatchStepper:
                     readings.append((reading, self._layout.join(self.watcher.layer)))
         batches += filter(None, (self._whole(reading, weights) for reading, weights in readings))
         if closure is None and self._is_general():
-            self._refuse_general(readings[0][0] if readings else None)
+            if state.window is None:
+                # Another loss may be tried next.
+                state.form = None
+            errors.refuse_general_loss(readings[0][0] if readings else None)
         self._add(batches)
         if seen.forgotten and state.window is not None:
             # The window lacks some batches, so it must not count as a whole epoch.
@@ -270,7 +249,8 @@ class BatchStepper:
             return None
         state.form = form = state.form or reading.form
         if form is None and not reading.is_finite():
-            _refuse_non_finite(design, reading.value)
+            design.require_finite()
+            errors.refuse_non_finite(reading.value)
         # After a checkpoint was loaded, the watcher may have taken the loss for another kind.
         seen_as = reading.form or self.watcher.form
         if form is None or seen_as is None or form.kind != seen_as.kind:
@@ -284,13 +264,14 @@ class BatchStepper:
         """Add whole batches to the window, which the first one opens."""
         loop, overflows = self._loop, False
         for design, batch, _ in batches:
-            if batch.sums["value"].isfinite():
-                _require_ridge(batch.sums)
-            elif len(self._state.region.points) > 1 and batch.outputs.abs().max() > _OVERFLOW:
+            if not batch.sums["value"].isfinite():
                 design.require_finite()
+                at_trial = len(self._state.region.points) > 1
+                if not (at_trial and batch.outputs.abs().max() > _OVERFLOW):
+                    errors.refuse_non_finite(batch.sums["value"])
                 overflows = True
-            else:
-                _refuse_non_finite(design, batch.sums["value"])
+            elif batch.sums["penalties"]:
+                errors.refuse_later_penalty()
         if self._ranks.any(overflows):
             loop.retreat()
             return
@@ -309,50 +290,21 @@ class BatchStepper:
         tried = len(state.region.points) > 1
         if window.sums["mismatch"] and closure is None:
             loop.retreat()
-            self._refuse_general(None)
+            errors.refuse_general_loss(None)
         elif window.sums["mismatch"]:
             # Go on with the loss as a general one.
             loop.hold(len(state.region.points) - 1)
             loop.start(state.region.points[-1])
             state.form, state.general = None, True
-        elif not window.is_finite() or window.sums["penalties"]:
+        elif not window.is_finite():
             loop.retreat()
-            if window.is_finite():
-                _require_ridge(window.sums)
             if not tried:
-                _refuse_non_finite(None, window.mean("value"))
+                errors.refuse_non_finite(window.mean("value"))
+        elif window.sums["penalties"]:
+            loop.retreat()
+            errors.refuse_later_penalty()
         else:
             loop.close(length, settings)
             if state.held and self.watcher.accumulates and self._is_general():
                 # The next batches come before the next step, and must measure the trial.
                 loop.hold(0)
-
-    def _refuse_general(self, reading: Reading | None) -> NoReturn:
-        seen = "On some rows, its gradient and curvature in the outputs fit none of them"
-        if reading is not None:
-            seen += f"; the first row has {reading.describe()}"
-        if self._state.window is None:
-            self._state.form = None
-        raise ValueError(
-            "step() without a closure takes a squared, logistic, cross-entropy or Poisson loss of "
-            f"the head's own outputs, but this loss could not be identified. {seen}. That is so "
-            f"with a temperature, an offset, or a Huber or focal loss. {_USE_A_CLOSURE}, which "
-            "serves any smooth loss."
-        )
-
-
-def _require_ridge(sums: Sums) -> None:
-    if sums["penalties"]:
-        refuse(
-            "the weight enters the loss in another way than by the layer and a ridge, unlike what "
-            "it seemed at the first step (use weight_decay for a penalty)"
-        )
-
-
-def _refuse_non_finite(design: Design | None, value: Tensor) -> NoReturn:
-    if design is not None:
-        design.require_finite()
-    raise ValueError(
-        f"a batch's loss ({float(value)}) or its gradient is not finite; remove NaN and infinity "
-        "from its features and targets."
-    )

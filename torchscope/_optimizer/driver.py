@@ -309,6 +309,8 @@ class Driver:
         """One step of the mini-batch loop, whose epochs have `length` steps."""
         stepper = self._batch_stepper
         if stepper is None or stepper.budget is not budget:
+            if stepper is not None:
+                stepper.hand_over()
             self.flush()
             groups = [options.normalised(group) for group in self._optimizer.param_groups]
             saved = checkpoint.epoch_of(self._optimizer.state)
