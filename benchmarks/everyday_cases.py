@@ -147,12 +147,11 @@ def _shapes(name, below, above, loss="squared", **options):
 THRESHOLDS = {
     # Elimination and kicks.
     **_shapes("n = p", (450, 500, 10), (550, 500, 10)),
-    **_shapes("n = 1.25 p", (1200, 1000, 10), (1300, 1000, 10)),
+    **_shapes("elimination = 0.75 fit", (1500, 150, 10), (1500, 250, 10)),
     **_shapes("n = p, logistic", (450, 500, 5), (550, 500, 5), "logistic", l2=1e-3),
     **_shapes("n = 200", (190, 500, 5), (210, 500, 5)),
     **_shapes("n = 200, logistic", (190, 500, 4), (210, 500, 4), "logistic", l2=1e-3),
     **_shapes("n = 1.5 s log p", (290, 1000, 30), (330, 1000, 30)),
-    **_shapes("s = p / 4", (1000, 200, 46), (1000, 200, 54)),
     **_pair(
         "variance inflation = 5",
         *(Case((1000, 100, 20), "squared", 20, rho=rho) for rho in (0.8, 0.95)),
@@ -181,6 +180,13 @@ THRESHOLDS = {
     **_shapes(
         "n (classes s)^2 = 2^25", (2000, 200, 22), (2000, 200, 28), "multinomial",
         outputs=5, unit="column", l2=1e-3,
+    ),
+    # The compiled kernel.
+    **_shapes("descent = 25 ms", (2000, 5000, 10), (2000, 6500, 10)),
+    **_shapes("descent = 25 ms, logistic", (2000, 2400, 10), (2000, 3200, 10), "logistic", l2=1e-3),
+    **_shapes("s = 256", (4000, 2000, 250), (4000, 2000, 262)),
+    **_pair(
+        "group = 32", *(Case((1000, 1056, 3), "squared", 3, group=width) for width in (32, 33))
     ),
     # Closures.
     **_shapes("n p = 2^19, plain", (500, 1000, 5), (500, 1100, 5), way="plain"),

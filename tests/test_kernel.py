@@ -5,6 +5,7 @@
 
 import _thread
 import itertools
+import signal
 import threading
 
 import numpy as np
@@ -248,9 +249,10 @@ def test_a_nan_that_only_the_kernel_reads_is_named():
 
 @pytest.fixture
 def endless(monkeypatch):
-    """A search whose second step would kick for hours."""
-    for name in ("HARD_FACTOR", "HARD_LIMIT", "QUICK_RETURNS"):
+    """A search whose second step would kick for half a minute."""
+    for name in ("HARD_FACTOR", "QUICK_RETURNS"):
         monkeypatch.setattr(tuning, name, 10**8)
+    monkeypatch.setattr(tuning, "HARD_LIMIT", 30_000)
     head, (X, y) = linear(300), correlated(0, 30, 300)
     optimizer, closure = SpliceOptimizer(head, 8), HeadLoss(head, X, y, "squared")
     return head, optimizer, closure, optimizer.step(closure).item()
@@ -263,7 +265,10 @@ def test_the_time_limit_ends_a_step_of_the_kernel(endless):
     assert result.loss == approx(closure().item()) and result.loss <= first
 
 
-def test_ctrl_c_ends_a_step_of_the_kernel(endless):
+def test_ctrl_c_ends_a_step_of_the_kernel(endless, request):
+    # A process that a shell has put in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     head, optimizer, closure, _ = endless
     before = flat(head)
     with pytest.raises(KeyboardInterrupt):

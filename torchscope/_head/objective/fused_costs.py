@@ -22,6 +22,8 @@ _WHOLE_MS = 25.0
 # output, and than the thousands of launches that torch would make on an accelerator.
 _SMALL_MS = 60.0
 
+# Beyond this many live weights of one problem, torch's splices of many exchanges are faster.
+_DEEPEST = 256
 # On a hard problem, kicks get `HARD_FACTOR` times the effort of this many models.
 _KICK_MODELS = 2.5
 
@@ -55,7 +57,9 @@ class Shape:
         block = max(self.longest_unit, self.outputs)
         if self.live * self._positions > _TABLEAU_ENTRIES or block > _LARGEST_BLOCK:
             return False
-        return (on_cpu and self.outputs == 1) or self.descent_cost <= _SMALL_MS
+        if on_cpu and self.outputs == 1 and (self.live <= _DEEPEST or self.problems > 1):
+            return True
+        return self.descent_cost <= _SMALL_MS
 
     @property
     def refit_cost(self) -> float:
