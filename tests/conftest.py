@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 from support import KINDS
@@ -28,6 +30,14 @@ def engine(request):
     if request.param == "torch":
         request.getfixturevalue("without_kernel")
     return request.param
+
+
+@pytest.fixture
+def interruptible():
+    """Ctrl-C raises, also in a process that a shell has started in the background."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,6 @@
 
 import _thread
 import itertools
-import signal
 import threading
 
 import numpy as np
@@ -265,10 +264,7 @@ def test_the_time_limit_ends_a_step_of_the_kernel(endless):
     assert result.loss == approx(closure().item()) and result.loss <= first
 
 
-def test_ctrl_c_ends_a_step_of_the_kernel(endless, request):
-    # A process that a shell has put in the background ignores the signal.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+def test_ctrl_c_ends_a_step_of_the_kernel(endless, interruptible):
     head, optimizer, closure, _ = endless
     before = flat(head)
     with pytest.raises(KeyboardInterrupt):

@@ -140,7 +140,7 @@ def test_layers_takes_modules_names_and_containers():
 
 
 @pytest.mark.parametrize("failure", ["model", "solver", "interrupt"])
-def test_a_failure_leaves_whole_layers_and_names_them(failure, monkeypatch):
+def test_a_failure_leaves_whole_layers_and_names_them(interruptible, failure, monkeypatch):
     model, threads, solve = Residual(), threading.active_count(), fit.sparse_weights
     model.blocks[0].eval()
     modes, dense = [m.training for m in model.modules()], copy.deepcopy(model)

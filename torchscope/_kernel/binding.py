@@ -55,7 +55,7 @@ class Task(ctypes.Structure):
         *_fields(c_void_p, "coords values"),
         *_fields(c_int64, "count capacity"),
         *_fields(c_double, "loss effort inflation gap reach extent"),
-        *_fields(c_int64, "stop moved improvable at_local_minimum"),
+        *_fields(c_int64, "stop moved improvable falls_for_ever at_local_minimum"),
     )
 
 

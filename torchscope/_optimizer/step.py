@@ -209,9 +209,7 @@ class Stepper:
         elif fit is start or fit.loss >= reading.loss - objective.tolerance(fit.loss):
             return Proposal(objective, advance, None)
         point = source.write(fit)
-        # The gradient costs a pass over X, and serves the next screening if there is one.
-        unscreened = progress.stage == Stage.COLD and self._search.is_complete
-        reading = source.read(gradient=not (advance.ending is Ending.FINAL or unscreened))
+        reading = source.read(gradient=advance.ending is not Ending.FINAL)
         if not source.confirms(objective, replace(point, loss=reading.loss)):
             return None
         return Proposal(objective, advance, Iterate(units, point, reading))

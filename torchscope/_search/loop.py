@@ -139,7 +139,7 @@ class Search:
             return self._iterate_as_paper(start)
         position = self._fill(self._screen(start))
         # A working set that was chosen at an empty support is not worth any exchanges.
-        position = self._exchange(position) if self.is_complete else position
+        position = self._exchange(position) if self._is_complete else position
         return Advance(position.fit, Ending.DESCENT)
 
     def _iterate(self, start: Fit, rounds: Rounds) -> Advance:
@@ -186,7 +186,7 @@ class Search:
         if no_choice or not position.is_improvable:
             return Escaped(None, end)
         if not rounds.total and escape.may_eliminate(position, settings):
-            wide = position if self.is_complete else self._enter_all(position.fit)
+            wide = position if self._is_complete else self._enter_all(position.fit)
             if eliminated := wide.eliminated():
                 return Escaped(eliminated, 0.0)
         if better := self._as_paper_from_origin(position.fit):
@@ -263,7 +263,7 @@ class Search:
         return self._budget.is_infeasible(self._budget.support(fit.coords))
 
     @property
-    def is_complete(self) -> bool:
+    def _is_complete(self) -> bool:
         """Does the working set hold every coordinate?"""
         return self._screening is not None and self._screening.complete
 
@@ -271,7 +271,7 @@ class Search:
         """Are the working set and its Hessian, chosen at `start`, still good at `position`?"""
         if not position.moved:
             return True
-        if self.is_complete:
+        if self._is_complete:
             return position.has_current_hessian
         assert self._screening is not None
         reused = self._is_infeasible(start) and self._may_reuse(position.fit)

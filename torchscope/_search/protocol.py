@@ -36,8 +36,9 @@ class Fit:
     gradient: Tensor | None = None
     #: Why the refit that gave these values ended.
     stop: Stop = Stop.MINIMUM
-    #: Has that refit shown that the values are not on their way to infinity?
-    is_minimiser: bool = False
+    #: False if that refit has shown that the values are on their way to infinity, True if it has
+    #: shown that they are not, and None if neither is known.
+    is_minimiser: bool | None = None
 
 
 class Cost(NamedTuple):

@@ -182,7 +182,7 @@ class FusedPosition:
         task = binding.Task(
             Step.KICK_FAR if far else Step.KICK,
             allowance=allowance.total / self._shape.problems,
-            returns=_RETURNS_FACTOR * allowance.returns,
+            returns=round(_RETURNS_FACTOR * allowance.returns * self._shape.scarcity**2),
             seed=zlib.crc32(repr(seed).encode()) << 32,
         )
         reached = self._after(task, allowance.total)
@@ -211,6 +211,7 @@ class FusedPosition:
         other.moved = self.moved or bool(task.moved)
         other.at_local_minimum = bool(task.at_local_minimum)
         if task.moved or task.step == Step.REFIT:
+            shown = shows_a_minimiser(head.problem, task.reach, task.extent)
             other.fit = Fit(
                 torch.from_numpy(other._arrays[0]).to(self.fit.coords.device),
                 torch.from_numpy(other._arrays[1])
@@ -218,6 +219,6 @@ class FusedPosition:
                 .to(self.fit.values.device),
                 task.loss,
                 stop=Stop(task.stop),
-                is_minimiser=shows_a_minimiser(head.problem, task.reach, task.extent),
+                is_minimiser=False if task.falls_for_ever else shown or None,
             )
         return other

@@ -24,8 +24,9 @@ _SMALL_MS = 60.0
 
 # Beyond this many live weights of one problem, torch's splices of many exchanges are faster.
 _DEEPEST = 256
-# On a hard problem, kicks get `HARD_FACTOR` times the effort of this many models.
-_KICK_MODELS = 2.5
+# On a hard problem, kicks get `HARD_FACTOR` times the effort of this many models, and a fixed part
+# since a tiny problem's time goes mostly on the work around the kernel.
+_KICK_MODELS, _KICK_MS = 2.5, 0.5
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,20 @@ class Shape:
             return shared + self.problems * (self._one_descent - self._hessian_rows(self.live))
         return self.problems * self._one_descent
 
+    @property
+    def scarcity(self) -> float:
+        """Above 1 if there are fewer than 2 s log p rows. Local minima then abound."""
+        return max(1.0, 2 * self.selected * math.log(self.units + 1) / self.rows)
+
     @functools.cached_property
     def costs(self) -> Costs:
         fit = _FIXED_MS + self.descent_cost
         if not self.is_whole:
             passes = self.rows * self.all_columns * math.sqrt(self.problems * self.outputs)
             fit += _SCREENED_MS + tuning.FIT_ENTRY * passes
-        # The fewer rows there are for each s log p, the more local minima there are.
-        scarcity = max(1.0, 2 * self.selected * math.log(self.units + 1) / self.rows)
-        hard_escape = tuning.HARD_FACTOR * _KICK_MODELS * self._model * scarcity**3
+        hard_escape = (
+            tuning.HARD_FACTOR * (_KICK_MODELS * self._model + _KICK_MS) * self.scarcity**3
+        )
         # A kick makes about 20 passes over the tableau. Fewer than 4 for each problem gain little.
         kick = 20 * self._tableau_pass + (0 if self.quadratic else self._model)
         return Costs(fit, hard_escape, self._elimination, 4 * self.problems * kick)

@@ -262,8 +262,8 @@ class HeadObjective:
         )
 
     def has_recession_direction(self, fit: Fit) -> bool:
-        if fit.is_minimiser:
-            return False
+        if fit.is_minimiser is not None:
+            return not fit.is_minimiser
         loss = self.terms.loss
         if not (loss.saturates or isinstance(loss, Differentiated)) or not len(fit.coords):
             return False

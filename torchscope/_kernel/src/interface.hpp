@@ -72,7 +72,8 @@ struct Task {
   // `gap` is the least cost of a selected unit over the largest gain of another. `reach` is how
   // far one more Newton step would move any predictor, and `extent` the largest predictor.
   double inflation, gap, reach, extent;
-  std::int64_t stop, moved, improvable, at_local_minimum;
+  // `falls_for_ever` says that the loss does not rise far along that step.
+  std::int64_t stop, moved, improvable, falls_for_ever, at_local_minimum;
 };
 
 // The values of `Stop` in `_solvers/common.py`.

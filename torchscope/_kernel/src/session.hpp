@@ -188,7 +188,7 @@ private:
   static void join(const std::vector<Outcome> &outcomes, Task &task) {
     Entries entries;
     task.loss = task.effort = task.inflation = task.reach = task.extent = 0;
-    task.stop = task.moved = task.improvable = 0;
+    task.stop = task.moved = task.improvable = task.falls_for_ever = 0;
     task.gap = INF, task.at_local_minimum = true;
     for (const auto &[own, loss, stop, report] : outcomes) {
       entries.insert(entries.end(), own.begin(), own.end());
@@ -201,6 +201,7 @@ private:
       task.stop = std::max<std::int64_t>(task.stop, stop);
       task.moved |= report.moved;
       task.improvable |= report.improvable;
+      task.falls_for_ever |= report.falls_for_ever;
       task.at_local_minimum &= report.at_local_minimum;
     }
     if (std::int64_t(entries.size()) > task.capacity)

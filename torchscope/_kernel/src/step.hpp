@@ -7,11 +7,13 @@
 // The fields are `Task`'s.
 struct Report {
   double effort = 0, inflation = 1, gap = INF, reach = 0, extent = 0;
-  bool moved = false, improvable = false, at_local_minimum = false;
+  bool moved = false, improvable = false, falls_for_ever = false, at_local_minimum = false;
 };
 
 // Moves of an inexact model in one step, each of which takes a pass over the working set.
 constexpr int MAX_MOVES = 24;
+// As in `_head/objective/separation.py`.
+constexpr double LONG_STEP = 0.3, DISTANCE = 40;
 
 inline std::vector<int> sorted(std::vector<int> positions) {
   std::sort(positions.begin(), positions.end());
@@ -48,13 +50,25 @@ inline void report_evidence(Descent &descent, const Fit &fit, Report &report) {
 }
 
 // The evidence on whether the loss has a minimiser. See `_head/objective/separation.py`.
-inline void report_reach(const Problem &problem, const Fit &fit, Report &report) {
+inline void report_reach(Problem &problem, const Fit &fit, Report &report) {
   Matrix changes(problem.outputs, problem.loss.rows), predictors = changes;
   problem.predict(fit.positions, fit.step, changes);
   problem.predict(fit.positions, fit.values, predictors);
+  // Softmax does not see what all outputs of a row share.
+  for (int i = 0; i < problem.loss.rows && problem.loss.kind == SOFTMAX; i++)
+    for (int k = problem.outputs - 1; k >= 0; k--)
+      changes[k][i] -= changes[0][i];
   bool solved = fit.stop == MINIMUM && problem.is_improvable(fit);
   report.reach = solved ? problem.loss.largest(changes) : INF;
   report.extent = problem.loss.largest(predictors);
+  if (problem.loss.kind != SOFTMAX || !solved || report.reach <= LONG_STEP)
+    return;
+  // Torch's test has a Hessian block for each class, and can miss classes that recede together.
+  Fit far = fit;
+  for (int a = 0; a < count_of(fit.values); a++)
+    far.values[a] += fit.step[a] * DISTANCE / report.reach;
+  double rise = problem.evaluate(far).value - fit.loss;
+  report.falls_for_ever = rise <= DISTANCE * problem.tolerance(fit.loss);
 }
 
 // Take the task's step from `fit`, which has been refitted, and replace it by the result.
