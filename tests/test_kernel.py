@@ -252,6 +252,7 @@ def endless(monkeypatch):
     for name in ("HARD_FACTOR", "QUICK_RETURNS"):
         monkeypatch.setattr(tuning, name, 10**8)
     monkeypatch.setattr(tuning, "HARD_LIMIT", 30_000)
+    monkeypatch.setattr(fused_costs, "_LONGEST_ROUND_MS", 30_000)
     head, (X, y) = linear(300), correlated(0, 30, 300)
     optimizer, closure = SpliceOptimizer(head, 8), HeadLoss(head, X, y, "squared")
     return head, optimizer, closure, optimizer.step(closure).item()

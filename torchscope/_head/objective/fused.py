@@ -36,10 +36,6 @@ from .separation import shows_a_minimiser
 _PARALLEL_MS, _INTERRUPTIBLE_MS = 1.0, 20.0
 # Kicks are so cheap here that a round waits for this many times the returns of one in torch.
 _RETURNS_FACTOR = 3
-# Collinear columns have many local minima, so there the problems do not share one allowance. With
-# this multiple of it each, 19 or 20 seeds of 20 reached the best support of spectra, for one output
-# and for eight; with the allowance itself, 19 and 11.
-_COLLINEAR_FACTOR = 4
 
 
 def fused_engine(objective: HeadObjective, budget: Budget) -> FusedEngine | None:
@@ -158,7 +154,8 @@ class FusedPosition:
         shape = self._shape
         if self._report.inflation <= COLLINEAR:
             return shape.costs
-        escape = _COLLINEAR_FACTOR * shape.problems * shape.costs.hard_escape
+        # Collinear columns have many local minima, so the problems do not share one allowance.
+        escape = shape.problems * shape.costs.hard_escape
         return shape.costs._replace(hard_escape=escape)
 
     def refitted(self) -> Fit:

@@ -27,6 +27,8 @@ _DEEPEST = 256
 # On a hard problem, kicks get `HARD_FACTOR` times the effort of this many models, and a fixed part
 # since a tiny problem's time goes mostly on the work around the kernel.
 _KICK_MODELS, _KICK_MS = 2.5, 0.5
+# Rounds that are longer than this gained little on the real cases.
+_LONGEST_ROUND_MS = 150.0
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,9 @@ class Shape:
         )
         # A kick makes about 20 passes over the tableau. Fewer than 4 for each problem gain little.
         kick = 20 * self._tableau_pass + (0 if self.quadratic else self._model)
-        return Costs(fit, hard_escape, self._elimination, 4 * self.problems * kick)
+        return Costs(
+            fit, min(hard_escape, _LONGEST_ROUND_MS), self._elimination, 4 * self.problems * kick
+        )
 
     @property
     def _positions(self) -> float:
