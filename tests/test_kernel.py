@@ -265,11 +265,13 @@ def test_the_time_limit_ends_a_step_of_the_kernel(endless):
     assert result.loss == approx(closure().item()) and result.loss <= first
 
 
-def test_ctrl_c_ends_a_step_of_the_kernel(endless, interruptible):
+def test_ctrl_c_ends_a_step_of_the_kernel(endless, interruptible, request):
     head, optimizer, closure, _ = endless
     before = flat(head)
+    timer = threading.Timer(0.3, _thread.interrupt_main)
+    request.addfinalizer(timer.cancel)
     with pytest.raises(KeyboardInterrupt):
-        threading.Timer(0.3, _thread.interrupt_main).start()
+        timer.start()
         optimizer.step(closure)
     assert torch.equal(flat(head), before)
     assert optimizer.solve(closure, max_time=0.05).loss == approx(closure().item())

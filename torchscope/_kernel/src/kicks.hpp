@@ -13,7 +13,7 @@ public:
 
   // The best fit that kicks lead to, until the effort reaches `allowance`, or `max_returns` copies
   // have led back to known supports since the last improvement.
-  Fit run(const Fit &start, double allowance, int max_returns) {
+  Fit run(const Fit &start, double allowance, std::int64_t max_returns) {
     double limit = problem.effort + allowance;
     parents = {start};
     seen.insert(start.positions);
@@ -49,7 +49,7 @@ private:
   // Sorted by their losses.
   std::vector<Fit> parents;
   Supports seen;
-  int returns = 0;
+  std::int64_t returns = 0;
   // A pseudo-random number for each unit.
   std::vector<std::uint32_t> labels;
 

@@ -34,8 +34,7 @@ inline Fit escaped(Descent &descent, const Fit &fit, const Task &task) {
   descent.model(fit).hessian->forget_uses();
   descent.problem.effort = 0;
   Kicks kicks(descent, task.seed);
-  return kicks.run(task.step == KICK_FAR ? kicks.far_from(fit) : fit, task.allowance,
-                   int(task.returns));
+  return kicks.run(task.step == KICK_FAR ? kicks.far_from(fit) : fit, task.allowance, task.returns);
 }
 
 // The evidence on whether the problem is easy. See `is_easy` in `_search/effort.py`.
