@@ -43,16 +43,19 @@ class SpliceOptimizer(torch.optim.Optimizer):
     """Minimises a closure's loss with at most `sparsity` non-zero units, by splicing.
 
     Memory: a few vectors as long as the parameters and, for a linear head on n rows, about
-    `max(3 * sparsity, 300)` gathered columns of n numbers. Nothing grows with p squared.
+    `max(3 * sparsity, 300)` copied columns and a few tables of n by outputs numbers. With more rows
+    than its p columns, backward elimination holds p by p matrices where it is cheap enough to run,
+    and so does the start for many outputs that each keep many weights.
 
     Args:
         params: a module, a tensor, an iterable of tensors or named tensors, or param groups. Each
             group has its own budget. Biases (vectors beside a matrix, a lone scalar beside a
             vector, or a group of nothing but the other groups' biases) are refitted and never
             counted; the group key `free` overrides that rule.
-        sparsity: how many units may be non-zero. Read afresh from `param_groups` at each step.
+        sparsity: how many units may be non-zero; with `per`, also a list with a count for each
+            budget. Read afresh from `param_groups` at each step.
         search: "swap" (scale-free splicing and exchanges), "thorough" (the same with many seeded
-            restarts) or "paper" (Algorithm 1 of the SCOPE paper).
+            perturbations) or "paper" (Algorithm 1 of the SCOPE paper).
         max_swap: the most units of a budget that one splice exchanges. By default, no limit.
         start: "zero" (ignore the present weights), "weights" (prune them), or unit indices.
         unit: what is selected whole: "entry", "column", "row", or integer labels that broadcast
