@@ -24,7 +24,7 @@ _MAX_ROWS, _MAX_ENTRIES = 1024, 1 << 25
 # A Hessian serves until the loss has changed by this share.
 _STALE = 1e-6
 # Up to this many coordinates, measuring all rows costs no more calls than a few screenings. The
-# second limit is for a quadratic loss, whose rows are measured only quadratic.
+# second limit is for a quadratic loss, whose rows are measured only once.
 _MEASURE_ALL, _MEASURE_ALL_ONCE = 128, 512
 # How many new coordinates a working set holds, as tuned on the real cases. Kicks among collinear
 # coordinates need more, if the Hessian is reliable. A quadratic loss can afford the most.
