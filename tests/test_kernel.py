@@ -14,8 +14,9 @@ import torch
 from pytest import approx
 from support import best_subset, correlated, flat, least_squares, linear
 
-from torchscope import HeadLoss, SpliceOptimizer, sparsity_path
+from torchscope import HeadLoss, SpliceOptimizer, datasets, sparsity_path
 from torchscope._head.objective import fused, fused_costs
+from torchscope._head.objective.fused_head import FusedHead
 from torchscope._head.objective.objective import HeadObjective
 from torchscope._kernel import binding
 from torchscope._search import tuning
@@ -320,3 +321,22 @@ def test_without_the_kernel_only_fused_true_raises(without_kernel):
         SpliceOptimizer(linear(10), 3, fused=True)
     with pytest.raises(ValueError, match="fused='yes'"):
         SpliceOptimizer(linear(10), 3, fused="yes")
+
+
+def test_a_path_starts_to_screen_once_all_columns_cost_too_much(monkeypatch):
+    X, y, truth = datasets.make_linear(600, 2000, 12, seed=1)
+    # Only the first few sizes are under this limit.
+    monkeypatch.setattr(fused_costs, "_WHOLE_MS", 1.8)
+    on_all_columns, open_session = [], FusedHead.open
+
+    def spy(head, coords):
+        on_all_columns.append(coords is None)
+        return open_session(head, coords)
+
+    monkeypatch.setattr(FusedHead, "open", spy)
+    head = torch.nn.Linear(2000, 1, dtype=X.dtype)
+    optimizer = SpliceOptimizer(head, 1, fused=True)
+    loss = HeadLoss(head, X, y, "squared")
+    sparsity_path(optimizer, loss, range(1, 13), progress=False)
+    assert on_all_columns[0] and sum(on_all_columns) == 1 and len(on_all_columns) > 1
+    assert optimizer.support.tolist() == truth.nonzero()[:, 0].tolist()

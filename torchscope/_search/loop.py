@@ -27,7 +27,7 @@ from .escape import Escaped
 from .protocol import Annealer, Fit, Objective, spread_over
 from .settings import DEFAULT_END, THOROUGH_END, Advance, Ending, Rounds, Settings
 from .torch_engine import TorchEngine
-from .working_set import Screening, screen
+from .working_set import Screening, holds_all, screen
 
 
 class Search:
@@ -159,8 +159,11 @@ class Search:
 
     def _screen(self, fit: Fit, widening: int = 1) -> Position:
         """Choose a working set and put `fit` into it. A path may keep that of an earlier size."""
-        if self._screening is None or not (self._is_infeasible(fit) and self._may_reuse(fit)):
-            capacity = widening * self._engine.capacity(self._budget.live_coords)
+        capacity = widening * self._engine.capacity(self._budget.live_coords)
+        # The kernel can afford all coordinates at a path's first sizes, and not at its later ones.
+        too_wide = self._is_complete and not holds_all(self._budget, capacity)
+        reusable = not too_wide and self._is_infeasible(fit) and self._may_reuse(fit)
+        if self._screening is None or not reusable:
             self._screening = screen(self.objective, self._budget, fit, capacity)
         self._position = self._enter(fit, self._screening.coords)
         return self._position

@@ -39,12 +39,20 @@ class Screening(NamedTuple):
 def screen(objective: Objective, budget: Budget, fit: Fit, capacity: int) -> Screening:
     """The fit's support, and the best-scoring other units of each pool: `capacity` coordinates."""
     layout = budget.layout
-    wanted = max(
-        tuning.LEAST_OFFERED, math.ceil(capacity / budget.width / max(len(budget.quota), 1))
-    )
-    if capacity >= layout.size or wanted >= budget.largest_pool:
+    if holds_all(budget, capacity):
         return Screening(torch.arange(layout.size, device=layout.device), True, 0, fit.loss)
     units = budget.support(fit.coords)
-    counts = wanted + budget.room(units).clamp_min(0)
+    counts = _offered(budget, capacity) + budget.room(units).clamp_min(0)
     others = budget.leading(budget.by_unit(objective.scores(fit)), counts, without=units)
     return Screening(budget.coords(torch.cat([units, others])), False, len(units), fit.loss)
+
+
+def holds_all(budget: Budget, capacity: int) -> bool:
+    """Does a working set of this `capacity` hold every coordinate?"""
+    return capacity >= budget.layout.size or _offered(budget, capacity) >= budget.largest_pool
+
+
+def _offered(budget: Budget, capacity: int) -> int:
+    """How many units outside the support each pool adds to a working set."""
+    pools = max(len(budget.quota), 1)
+    return max(tuning.LEAST_OFFERED, math.ceil(capacity / budget.width / pools))
