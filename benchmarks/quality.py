@@ -2,14 +2,14 @@
 
 import contextlib
 import dataclasses
-import math
 from unittest import mock
 
 import numpy as np
 import peers
 from common import Problem, fit, header, parser, real_cases, row, standardised, timed, warm_up
 
-from torchscope._search import tuning
+from torchscope._search import escape
+from torchscope._search.settings import DEFAULT_END
 
 PEERS = {
     "abess": peers.abess,
@@ -18,7 +18,7 @@ PEERS = {
     "OKRidge's beam": peers.okridge_beam,
 }
 SQUARED_ONLY = {"OMP", "OKRidge's beam"}
-# The closure, the search, and the constants that switch one move off.
+# The closure, the search, and the functions of `escape` that are replaced.
 OURS = {
     "default, HeadLoss": ("head", "swap", {}),
     "default, plain closure": ("plain", "swap", {}),
@@ -26,11 +26,13 @@ OURS = {
     "thorough": ("head", "thorough", {}),
     "paper": ("head", "paper", {}),
 }
+NO_KICKS = {"kick": lambda *_: escape.Escaped(None, DEFAULT_END)}
+NO_ELIMINATION = {"may_eliminate": lambda *_: False}
 ABLATIONS = {
     "default": ("head", "swap", {}),
-    "without kicks": ("head", "swap", {"KICK_FIXED": math.inf}),
-    "without elimination": ("head", "swap", {"PRODUCT": math.inf}),
-    "without either": ("head", "swap", {"EASY_FACTOR": 0, "HARD_FACTOR": 0}),
+    "without kicks": ("head", "swap", NO_KICKS),
+    "without elimination": ("head", "swap", NO_ELIMINATION),
+    "without either": ("head", "swap", NO_KICKS | NO_ELIMINATION),
 }
 
 
@@ -63,7 +65,7 @@ def run_ours(problem, device, kind, search, patches):
         problem = dataclasses.replace(problem, X=standardised(problem.X))
     with contextlib.ExitStack() as stack:
         for name, value in patches.items():
-            stack.enter_context(mock.patch.object(tuning, name, value))
+            stack.enter_context(mock.patch.object(escape, name, value))
         seconds, weights = timed(fit, problem.to(device), kind, search=search)
     return problem.objective(*weights), seconds
 
